@@ -1,0 +1,2 @@
+//! Almandine's load generator.
+fn main() {}

@@ -1,0 +1,1 @@
+//! Almandine's store, and the trait that its runtimes implement.

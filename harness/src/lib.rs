@@ -1,0 +1,1 @@
+//! Starts and talks to servers for Almandine's tests and benchmarks.

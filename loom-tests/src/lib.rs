@@ -1,0 +1,1 @@
+//! loom models of Almandine's store.

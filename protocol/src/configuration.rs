@@ -1,0 +1,54 @@
+//! What the protocol needs from the settings, which the program around it owns.
+
+/// The settings behind CONFIG GET and CONFIG SET.
+pub trait Configuration: Send + Sync + 'static {
+    /// Every setting's lower-case name, and its value as Redis would print it.
+    fn entries(&self) -> Vec<(String, String)>;
+
+    /// Applies all of `changes`, or none. Names come as the client wrote them.
+    fn change(&self, changes: &[(String, String)]) -> Result<(), ChangeError>;
+
+    /// The limits in force. They are read at start-up and after each change.
+    fn limits(&self) -> Limits;
+}
+
+/// Why [`Configuration::change`] changed nothing.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ChangeError {
+    /// No setting has this name.
+    Unknown { name: String },
+    /// The setting exists, but this change to it is not possible.
+    Refused { name: String, reason: String },
+}
+
+/// What one client may ask of the server.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Limits {
+    /// `proto-max-bulk-len`: the longest argument, and the longest string that a command may build.
+    pub max_bulk_bytes: usize,
+    /// `client-query-buffer-limit`: the most bytes received and not yet run.
+    pub query_buffer_bytes: usize,
+    /// `client-output-buffer-limit normal`: a client with more unsent bytes is dropped. 0 is no limit.
+    pub output_hard_bytes: usize,
+    /// A client that stays above this for `output_soft_seconds` is dropped. 0 is no limit.
+    pub output_soft_bytes: usize,
+    /// How long a client may stay above `output_soft_bytes`.
+    pub output_soft_seconds: u64,
+    /// `maxclients`: the most connections at one time.
+    pub max_clients: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            max_bulk_bytes: 512 << 20,
+            query_buffer_bytes: 1 << 30,
+            output_hard_bytes: 2 << 30,
+            output_soft_bytes: 0,
+            output_soft_seconds: 0,
+            max_clients: 10_000,
+        }
+    }
+}

@@ -1,0 +1,1 @@
+//! Almandine's runtime adapter for glommio.
