@@ -1,1 +1,18 @@
 //! Starts and talks to servers for Almandine's tests and benchmarks.
+//!
+//! It shares no code with the server, so a fault in the server's parser cannot hide behind the same fault here.
+//! Trouble is a panic that names its cause; the methods whose failure a test may expect return a `Result`.
+
+mod client;
+mod peers;
+mod process;
+mod server;
+mod value;
+mod wait;
+
+pub use client::{Client, encode};
+pub use peers::peer;
+pub use rustix::process::Signal;
+pub use server::{Launch, Server, StartError};
+pub use value::{Value, printable};
+pub use wait::{PATIENCE, wait_until};
