@@ -1,0 +1,9 @@
+//! Tests that need other programs: Valkey as the reference, and Redis's clients as users. `scripts/peers` fetches them.
+
+mod clients;
+mod command_table;
+mod differential;
+mod frames;
+#[path = "../server/launch.rs"]
+mod launch;
+mod seed;

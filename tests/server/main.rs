@@ -1,0 +1,15 @@
+//! The server as its users meet it: a process, flags and sockets. These tests need nothing but Rust.
+
+mod atomicity;
+mod bad_input;
+mod connection;
+mod expiry;
+mod info;
+mod keyspace;
+mod large_data;
+mod launch;
+mod lifecycle;
+mod limits;
+mod listeners;
+mod pipelining;
+mod settings;
