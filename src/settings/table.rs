@@ -1,0 +1,191 @@
+//! Every setting, defined once. Flags, variables, file keys, `--help` and CONFIG all follow from this table.
+
+use std::path::PathBuf;
+
+use super::bind::{Addresses, BindAddress};
+use super::output_limits::{OutputLimits, OutputLimitsByClass};
+use super::syntax::{
+    Choice, Directory, Integer, Memory, NoAppendOnlyFile, NoSnapshots, OptionalPath, Permissions, PowerOfTwo, Shape,
+    Syntax, Unlimited,
+};
+
+const KB: usize = 1 << 10;
+const MB: usize = 1 << 20;
+const GB: usize = 1 << 30;
+const TB: usize = 1 << 40;
+
+/// An entry reads `field: Type = "name", "default", syntax, mutability;`. Its doc comment is its help text.
+macro_rules! settings {
+    ($($(#[doc = $help:literal])+ $field:ident: $type:ty = $name:literal, $default:literal, $syntax:expr, $mutability:ident;)+) => {
+        /// The value of every setting.
+        #[derive(Debug, Clone, PartialEq, Eq)]
+        pub struct Settings {
+            $($(#[doc = $help])+ pub $field: $type,)+
+        }
+
+        impl Settings {
+            /// Zeroes, for the defaults to be read into.
+            pub(super) fn blank() -> Self {
+                Self { $($field: Default::default(),)+ }
+            }
+        }
+
+        pub(super) const DEFINITIONS: &[Definition] = &[$(Definition {
+            name: $name,
+            default: $default,
+            help: concat!($($help),+).trim_ascii(),
+            shape: shape_of(&$syntax),
+            mutability: Mutability::$mutability,
+            read: |settings, text| {
+                settings.$field = $syntax.read(text, &settings.$field)?;
+                Ok(())
+            },
+            show: |settings| $syntax.show(&settings.$field),
+        },)+];
+    };
+}
+
+settings! {
+    /// The TCP port; 0 turns TCP off
+    port: u16 = "port", "6379", Integer(0, u16::MAX), Fixed;
+
+    /// The addresses to listen on: `*` is every IPv4 address, `::*` every IPv6 one, and a leading `-` makes an
+    /// address optional
+    bind: Vec<BindAddress> = "bind", "127.0.0.1 -::1", Addresses, Fixed;
+
+    /// The path of a Unix socket to listen on
+    unixsocket: Option<PathBuf> = "unixsocket", "", OptionalPath, Fixed;
+
+    /// The Unix socket's permissions in octal, such as 770; 0 leaves them to the umask
+    unixsocketperm: u32 = "unixsocketperm", "0", Permissions, Fixed;
+
+    /// How many connections may wait to be accepted
+    tcp_backlog: i32 = "tcp-backlog", "511", Integer(0, i32::MAX), Fixed;
+
+    /// The directory that the server changes into
+    dir: PathBuf = "dir", ".", Directory, Protected;
+
+    /// Worker threads, at most 1024; 0 is one for each core that the process may use
+    threads: usize = "threads", "0", Integer(0_usize, 1024), Fixed;
+
+    /// How much to log: debug, verbose, notice, warning or nothing
+    loglevel: LogLevel = "loglevel", "notice", Choice(LogLevel::NAMES), Changeable;
+
+    /// How to wait for sockets: io_uring, epoll, or auto for io_uring where it is allowed
+    io_driver: IoDriver = "io-driver", "auto", Choice(IoDriver::NAMES), Fixed;
+
+    /// The hash index's size at the start: a power of two, at least 64kb
+    index: usize = "index", "1mb", PowerOfTwo(64 * KB, TB), Fixed;
+
+    /// The size at which the index stops growing: a power of two, at least that of `index`; 0 is no limit
+    index_max_size: Option<usize> = "index-max-size", "0", Unlimited(PowerOfTwo(64 * KB, TB)), Fixed;
+
+    /// The size of a log page: a power of two from 64kb to 1gb
+    page: usize = "page", "2mb", PowerOfTwo(64 * KB, GB), Fixed;
+
+    /// The number of databases; only 16 is accepted
+    databases: usize = "databases", "16", Integer(16_usize, 16), Fixed;
+
+    /// The longest argument, and the longest string that a command may build: 1mb to 512mb
+    proto_max_bulk_len: usize = "proto-max-bulk-len", "512mb", Memory(MB, 512 * MB), Changeable;
+
+    /// The most bytes that one client may have waiting to be run: at least 1mb
+    client_query_buffer_limit: usize =
+        "client-query-buffer-limit", "1gb", Memory(MB, isize::MAX as usize), Changeable;
+
+    /// When to drop a client that leaves its replies unread: groups of CLASS HARD SOFT SECONDS, for the classes
+    /// normal, replica and pubsub
+    client_output_buffer_limit: OutputLimits = "client-output-buffer-limit",
+        "normal 2gb 0 0 replica 256mb 64mb 60 pubsub 32mb 8mb 60", OutputLimitsByClass, Changeable;
+
+    /// The most connections at one time
+    maxclients: usize = "maxclients", "10000", Integer(1, u32::MAX as usize), Changeable;
+
+    /// When to write snapshots; only "" is accepted, since nothing is kept on disk
+    save: () = "save", "", NoSnapshots, Changeable;
+
+    /// Whether to log writes to a file; only `no` is accepted, since nothing is kept on disk
+    appendonly: bool = "appendonly", "no", NoAppendOnlyFile, Changeable;
+}
+
+/// Redis's log levels, from the most talkative down.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum LogLevel {
+    Debug,
+    Verbose,
+    #[default]
+    Notice,
+    Warning,
+    Nothing,
+}
+
+impl LogLevel {
+    const NAMES: &[(&str, Self)] = &[
+        ("debug", Self::Debug),
+        ("verbose", Self::Verbose),
+        ("notice", Self::Notice),
+        ("warning", Self::Warning),
+        ("nothing", Self::Nothing),
+    ];
+}
+
+/// The kernel interface that the workers wait on.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum IoDriver {
+    #[default]
+    Auto,
+    IoUring,
+    Epoll,
+}
+
+impl IoDriver {
+    const NAMES: &[(&str, Self)] = &[("auto", Self::Auto), ("io_uring", Self::IoUring), ("epoll", Self::Epoll)];
+}
+
+/// Whether CONFIG SET may change a setting.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Mutability {
+    Changeable,
+    Fixed,
+    /// Fixed too, but Valkey words its refusal differently.
+    Protected,
+}
+
+/// One setting, with its type erased.
+pub(super) struct Definition {
+    pub name: &'static str,
+    pub default: &'static str,
+    pub help: &'static str,
+    pub shape: Shape,
+    pub mutability: Mutability,
+    /// Stores the value that the text spells, or says why there is none.
+    pub read: fn(&mut Settings, &str) -> Result<(), String>,
+    /// The value as CONFIG GET prints it.
+    pub show: fn(&Settings) -> String,
+}
+
+impl Definition {
+    pub fn named(name: &str) -> Option<&'static Self> {
+        DEFINITIONS.iter().find(|definition| definition.name == name)
+    }
+}
+
+const fn shape_of<S: Syntax>(_: &S) -> Shape {
+    S::SHAPE
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_manual_lists_every_setting_with_its_default_and_whether_it_can_change() {
+        let manual = include_str!("../../docs/configuration.md");
+        for Definition { name, default, mutability, .. } in DEFINITIONS {
+            let default = if default.is_empty() { "\"\"" } else { default };
+            let changeable = if *mutability == Mutability::Changeable { "yes" } else { "no" };
+            let row = format!("| `{name}` | `{default}` | {changeable} |");
+            assert!(manual.contains(&row), "docs/configuration.md lacks the row {row}");
+        }
+    }
+}
