@@ -1,2 +1,69 @@
-//! Almandine's load generator.
-fn main() {}
+//! Almandine's load generator, and the benchmarks that are built on it.
+//!
+//! `workload` makes batches of requests with the replies that are due, `driver` sends them, and `lineup` starts the
+//! servers. Each other module is a subcommand. Results go to standard output as Markdown, progress to standard error.
+
+#![forbid(unsafe_code)]
+
+mod churn;
+mod compare;
+mod driver;
+mod idle;
+mod lineup;
+mod report;
+mod run;
+mod stall;
+mod workload;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+/// Measures Almandine, alone or beside Valkey and Redis
+#[derive(Parser)]
+#[command(version)]
+enum Command {
+    /// Sends load to a server that is already running
+    Run(run::Options),
+    /// Starts the servers, measures them in turn, and prints throughput, latency and memory with their ratios
+    Compare(compare::Options),
+    /// Measures how long one client waits while others fill the server
+    Stall(stall::Options),
+    /// Measures the memory and processor time of an empty server with no clients
+    Idle(idle::Options),
+    /// Follows resident memory while keys expire, are deleted, grow and shrink, and after FLUSHALL
+    Churn(churn::Options),
+}
+
+fn main() -> ExitCode {
+    let outcome = match Command::parse() {
+        Command::Run(options) => run::main(&options),
+        Command::Compare(options) => compare::main(&options),
+        Command::Stall(options) => stall::main(&options),
+        Command::Idle(options) => idle::main(&options),
+        Command::Churn(options) => churn::main(&options),
+    };
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+/// Reads an option that is a time in seconds.
+fn seconds(text: &str) -> Result<std::time::Duration, &'static str> {
+    let seconds = text.parse().ok().filter(|seconds| (0.001..=1e7).contains(seconds));
+    seconds.map(std::time::Duration::from_secs_f64).ok_or("give a number of seconds from 0.001 to 10000000")
+}
+
+/// The parser of an option that is a count.
+fn count(range: std::ops::RangeInclusive<u64>) -> clap::builder::RangedU64ValueParser<usize> {
+    range.into()
+}
+
+#[test]
+fn the_options_are_consistent() {
+    <Command as clap::CommandFactory>::command().debug_assert();
+}

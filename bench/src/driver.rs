@@ -1,0 +1,230 @@
+//! The closed loop: each connection sends a batch, checks its replies, and sends the next.
+//!
+//! Sockets do not block, and a connection reads while it still writes, so no batch is too large for the kernel's
+//! buffers.
+
+use std::net::{TcpStream, ToSocketAddrs};
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use almandine_harness::PATIENCE;
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use hdrhistogram::Histogram;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::Errno;
+use rustix::net::{RecvFlags, SendFlags, recv, send};
+
+use crate::workload::Batch;
+
+const PROGRESS_INTERVAL: Duration = Duration::from_secs(3);
+
+/// The distribution of some waiting times.
+pub struct Latencies(Histogram<u64>);
+
+impl Latencies {
+    pub fn new() -> Self {
+        const HOUR_NANOS: u64 = 3600 * 1_000_000_000;
+        Self(Histogram::new_with_max(HOUR_NANOS, 3).expect("the bounds are valid"))
+    }
+
+    pub fn record(&mut self, latency: Duration) {
+        self.0.saturating_record(latency.as_nanos() as u64);
+    }
+
+    pub fn count(&self) -> u64 {
+        self.0.len()
+    }
+
+    /// In microseconds. The 100th percentile is the worst.
+    pub fn micros_at(&self, percentile: f64) -> f64 {
+        self.0.value_at_percentile(percentile) as f64 / 1e3
+    }
+}
+
+/// The result of one run.
+pub struct Measurement {
+    pub operations: usize,
+    pub elapsed: Duration,
+    /// From a batch's first byte out to its last byte back.
+    pub latencies: Latencies,
+}
+
+impl Measurement {
+    pub fn per_second(&self) -> f64 {
+        self.operations as f64 / self.elapsed.as_secs_f64()
+    }
+}
+
+/// Open connections to one server.
+pub struct Connections(Vec<OwnedFd>);
+
+impl Connections {
+    pub fn tcp(address: impl ToSocketAddrs, count: usize) -> Result<Self> {
+        Self::open(count, || {
+            let stream = TcpStream::connect(&address)?;
+            stream.set_nodelay(true)?;
+            Ok(stream.into())
+        })
+    }
+
+    pub fn unix(path: &Path, count: usize) -> Result<Self> {
+        Self::open(count, || Ok(UnixStream::connect(path)?.into()))
+    }
+
+    fn open(count: usize, connect: impl Fn() -> Result<OwnedFd>) -> Result<Self> {
+        (0..count).map(|_| connect()).collect::<Result<_>>().map(Self)
+    }
+
+    /// Sends `batches` until they or the `duration` run out, and waits for those in flight. Fails at the first byte that
+    /// is not the one due.
+    pub fn drive<'a>(
+        &self,
+        mut batches: impl Iterator<Item = Batch<'a>>,
+        duration: Option<Duration>,
+    ) -> Result<Measurement> {
+        let mut flights: Vec<Option<Flight>> = self.0.iter().map(|_| None).collect();
+        let mut watched: Vec<PollFd> = self.0.iter().map(|socket| PollFd::new(socket, PollFlags::IN)).collect();
+        let mut buffer = vec![0; 256 << 10];
+        let patience = Timespec::try_from(PATIENCE)?;
+        let (mut operations, mut latencies) = (0, Latencies::new());
+        let began = Instant::now();
+        let deadline = duration.map(|duration| began + duration);
+        let mut progress_due = began + PROGRESS_INTERVAL;
+        loop {
+            for ((socket, flight), watch) in self.0.iter().zip(&mut flights).zip(&mut watched) {
+                let ready = watch.revents();
+                if ready.is_empty() && flight.is_some() {
+                    continue;
+                }
+                let answered = !(ready - PollFlags::OUT).is_empty() && receive(socket, flight.as_mut(), &mut buffer)?;
+                let now = Instant::now();
+                if let Some(landed) = flight.take_if(|_| answered) {
+                    operations += landed.batch.operations;
+                    latencies.record(now - landed.began);
+                }
+                if flight.is_none() && deadline.is_none_or(|deadline| now < deadline) {
+                    *flight = batches.next().map(|batch| Flight { batch, sent: 0, received: 0, began: now });
+                }
+                let unsent = flight.as_mut().map_or(Ok(false), |flight| flight.send_more(socket))?;
+                *watch = PollFd::new(socket, if unsent { PollFlags::IN | PollFlags::OUT } else { PollFlags::IN });
+                if now >= progress_due {
+                    eprintln!("  {:.0} s: {operations} operations", (now - began).as_secs_f64());
+                    progress_due = now + PROGRESS_INTERVAL;
+                }
+            }
+            if flights.iter().all(Option::is_none) {
+                return Ok(Measurement { operations, elapsed: began.elapsed(), latencies });
+            }
+            let ready = rustix::io::retry_on_intr(|| poll(&mut watched, Some(&patience)))?;
+            ensure!(ready > 0, "the server was silent for {PATIENCE:?}");
+        }
+    }
+}
+
+/// A batch whose replies have not all come.
+struct Flight<'a> {
+    batch: Batch<'a>,
+    sent: usize,
+    received: usize,
+    began: Instant,
+}
+
+impl Flight<'_> {
+    /// Sends what the socket takes, and says whether some is left.
+    fn send_more(&mut self, socket: &OwnedFd) -> Result<bool> {
+        if self.sent < self.batch.requests.len() {
+            match send(socket, &self.batch.requests[self.sent..], SendFlags::DONTWAIT | SendFlags::NOSIGNAL) {
+                Ok(count) => self.sent += count,
+                Err(Errno::AGAIN | Errno::INTR) => {}
+                Err(error) => return Err(error).context("cannot send to the server"),
+            }
+        }
+        Ok(self.sent < self.batch.requests.len())
+    }
+}
+
+/// Reads once, and says whether that completed the flight.
+fn receive(socket: &OwnedFd, flight: Option<&mut Flight>, buffer: &mut [u8]) -> Result<bool> {
+    let arrived = match recv(socket, &mut *buffer, RecvFlags::DONTWAIT) {
+        Ok((0, _)) => bail!("the server closed the connection"),
+        Ok((count, _)) => &buffer[..count],
+        Err(Errno::AGAIN | Errno::INTR) => return Ok(false),
+        Err(error) => return Err(error).context("cannot receive from the server"),
+    };
+    let Some(flight) = flight else { return Err(mismatch(b"", 0, arrived)) };
+    if !flight.batch.replies[flight.received..].starts_with(arrived) {
+        return Err(mismatch(&flight.batch.replies, flight.received, arrived));
+    }
+    flight.received += arrived.len();
+    Ok(flight.received == flight.batch.replies.len())
+}
+
+/// Quotes the first line that differs, given that `arrived` follows `received` good bytes of `due`.
+fn mismatch(due: &[u8], received: usize, arrived: &[u8]) -> anyhow::Error {
+    let got = [&due[..received], arrived].concat();
+    let same = got.iter().zip(due).take_while(|(left, right)| left == right).count();
+    let start = got[..same].iter().rposition(|&byte| byte == b'\n').map_or(0, |newline| newline + 1);
+    let line = |bytes: &[u8]| {
+        almandine_harness::printable(bytes[start..].split(|&byte| byte == b'\r').next().unwrap_or_default())
+    };
+    let hint = if got[start..].starts_with(b"$-") { "; the key is missing, so load the keys first" } else { "" };
+    anyhow!("the server replied {} where {} was due{hint}", line(&got), line(due))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::{Read, Write};
+    use std::thread;
+
+    use super::*;
+
+    fn served_by(server: impl FnOnce(UnixStream) + Send + 'static) -> Connections {
+        let (near, far) = UnixStream::pair().unwrap();
+        thread::spawn(|| server(far));
+        Connections(vec![near.into()])
+    }
+
+    fn echo() -> Connections {
+        served_by(|stream| drop(std::io::copy(&mut &stream, &mut &stream)))
+    }
+
+    fn echoed(bytes: &[u8]) -> Batch<'_> {
+        Batch { requests: bytes.into(), replies: bytes.into(), operations: 5 }
+    }
+
+    fn failure(due: &'static [u8], reply: &'static [u8]) -> String {
+        let connections = served_by(move |mut stream| {
+            stream.read_exact(&mut vec![0; due.len()]).unwrap();
+            stream.write_all(reply).unwrap();
+        });
+        connections.drive([echoed(due)].into_iter(), None).err().unwrap().to_string()
+    }
+
+    #[test]
+    fn batches_larger_than_the_socket_buffers_do_not_deadlock() {
+        let bytes: Vec<u8> = (0..251).collect::<Vec<u8>>().repeat(20_000);
+        let connections = Connections(echo().0.into_iter().chain(echo().0).collect());
+        let measurement = connections.drive((0..3).map(|_| echoed(&bytes)), None).unwrap();
+        assert_eq!((measurement.operations, measurement.latencies.count()), (15, 3));
+    }
+
+    #[test]
+    fn an_endless_supply_stops_at_the_deadline() {
+        let duration = Duration::from_millis(20);
+        let measurement = echo().drive(std::iter::repeat_with(|| echoed(b"x")), Some(duration)).unwrap();
+        assert!(measurement.elapsed >= duration);
+    }
+
+    #[test]
+    fn a_wrong_reply_ends_the_run_and_is_quoted() {
+        assert_eq!(
+            failure(b"+OK\r\n+OK\r\n", b"+OK\r\n-ERR no\r\n"),
+            r#"the server replied "-ERR no" where "+OK" was due"#
+        );
+        assert!(failure(b"$1\r\nv\r\n", b"$-1\r\n").ends_with("load the keys first"));
+        assert_eq!(failure(b"+OK\r\n", b"+OK\r\n:1\r\n"), r#"the server replied ":1" where "" was due"#);
+        assert_eq!(failure(b"+OK\r\n", b"+O"), "the server closed the connection");
+    }
+}
