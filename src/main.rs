@@ -1,27 +1,41 @@
-//! The `almandine` program.
+//! The `almandine` program: settings, start-up and signals. It only wires the other crates together.
 
+mod acceptor;
+mod descriptors;
+mod failure;
+mod listener;
+mod logging;
+mod server;
 mod settings;
 
 use std::process::ExitCode;
 
-use almandine_protocol::Configuration;
+// With both features, glommio is the one that somebody has asked for: monoio is the default.
+#[cfg(feature = "glommio")]
+use almandine_runtime_glommio::Glommio as Runtime;
+#[cfg(all(feature = "monoio", not(feature = "glommio")))]
+use almandine_runtime_monoio::Monoio as Runtime;
 
-use crate::settings::{LiveSettings, Settings};
+use crate::failure::Failure;
+use crate::server::Server;
+use crate::settings::Settings;
+
+#[cfg(not(any(feature = "monoio", feature = "glommio")))]
+compile_error!("choose a runtime: the default features, or `--no-default-features --features glommio`");
 
 fn main() -> ExitCode {
-    match Settings::load() {
-        Ok((settings, warnings)) => {
-            for warning in warnings {
-                eprintln!("warning: {warning}");
-            }
-            for (name, value) in LiveSettings::new(settings, Box::new(|_| Ok(()))).entries() {
-                println!("{name} {value:?}");
-            }
-            ExitCode::SUCCESS
-        }
-        Err(error) => {
-            eprintln!("{error}");
+    match run() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(failure) => {
+            eprintln!("{failure}");
             ExitCode::FAILURE
         }
     }
+}
+
+fn run() -> Result<(), Failure> {
+    let (settings, warnings) = Settings::load()?;
+    let log = logging::Log::start(settings.loglevel);
+    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    Server::start::<Runtime>(settings, log)?.serve()
 }

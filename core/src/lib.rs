@@ -1,1 +1,67 @@
-//! Almandine's store, and the trait that its runtimes implement.
+//! Almandine's store: a hash index over a log of records, shared by every thread of a process.
+//!
+//! It knows no Redis command and no wire format. A thread or task opens a [`Session`] and reads, upserts, modifies,
+//! deletes and scans through it. The futures run under any executor.
+//!
+//! ```
+//! use almandine_core::{Options, Store};
+//!
+//! # futures::executor::block_on(async {
+//! let store = Store::open(Options::default())?;
+//! let mut session = store.session();
+//!
+//! session.upsert(b"greeting", b"hello", None).await?;
+//! session.modify(b"greeting", |entry| entry.append(b", world")).await?;
+//! let greeting = session.read(b"greeting", |record| record.bytes().to_vec()).await?;
+//! assert_eq!(greeting.as_deref(), Some(&b"hello, world"[..]));
+//! # Ok::<(), almandine_core::Error>(())
+//! # }).unwrap();
+//! ```
+//!
+//! A caller with many operations in hand opens a [`Batch`], prefetches their keys, and runs each in a
+//! [`Transaction`]. That is how the server gets its speed.
+#![warn(missing_docs)]
+
+mod batch;
+mod counters;
+mod database;
+mod driver;
+mod epoch;
+mod error;
+mod expiry;
+mod index;
+mod key;
+mod log;
+mod memory;
+mod options;
+mod parking;
+mod record;
+pub mod runtime;
+mod session;
+mod store;
+mod sync;
+mod time;
+mod transaction;
+
+pub use batch::Batch;
+pub use counters::{KeyCounts, Statistics};
+pub use database::Database;
+pub use error::{Busy, Error};
+pub use index::{Access, Cursor};
+pub use key::{Key, KeyHash, MAX_LENGTH};
+pub use options::Options;
+pub use record::{Kind, OwnedValue, Record};
+pub use session::Session;
+pub use store::Store;
+pub use time::UnixMillis;
+pub use transaction::{Entry, Transaction};
+
+/// The parts that the loom models drive one by one.
+#[cfg(loom)]
+#[doc(hidden)]
+pub mod model {
+    pub use crate::driver::Driver;
+    pub use crate::epoch::{Epochs, Phase, Protected};
+    pub use crate::index::{Index, Latch};
+    pub use crate::log::{Address, Log, PackedAddress};
+}

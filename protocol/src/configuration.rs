@@ -17,9 +17,17 @@ pub trait Configuration: Send + Sync + 'static {
 #[non_exhaustive]
 pub enum ChangeError {
     /// No setting has this name.
-    Unknown { name: String },
+    Unknown {
+        /// The name that was given.
+        name: String,
+    },
     /// The setting exists, but this change to it is not possible.
-    Refused { name: String, reason: String },
+    Refused {
+        /// The setting's name.
+        name: String,
+        /// What is wrong, in Redis's words where it has them.
+        reason: String,
+    },
 }
 
 /// What one client may ask of the server.

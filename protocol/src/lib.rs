@@ -1,5 +1,21 @@
 //! Almandine's wire formats, commands and session actor.
+//!
+//! A [`Service`] is one server's shared state. The program around it runs a [`Worker`] on each of its executors and
+//! hands it accepted sockets. Nothing here names a runtime.
+#![forbid(unsafe_code)]
+#![warn(missing_docs)]
 
+mod clients;
+mod commands;
 mod configuration;
+mod dispatch;
+mod glob;
+mod resp;
+mod service;
+mod session;
+mod worker;
 
+pub use clients::Endpoints;
 pub use configuration::{ChangeError, Configuration, Limits};
+pub use service::{Host, Service};
+pub use worker::Worker;

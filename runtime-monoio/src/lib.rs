@@ -1,1 +1,116 @@
-//! Almandine's runtime adapter for monoio.
+//! Almandine's runtime on monoio: io_uring, or epoll where io_uring is forbidden.
+#![warn(missing_docs)]
+
+use std::io;
+use std::os::fd::OwnedFd;
+use std::time::Duration;
+
+use almandine_core::runtime::{Chunk, IoDriver, Probe, Receiver, Runtime, Sender, Unavailable};
+use monoio::buf::IoBuf;
+use monoio::io::{AsyncReadRent, AsyncWriteRent, OwnedReadHalf, OwnedWriteHalf, Splitable};
+use monoio::net::TcpStream;
+use monoio::{IoUringDriver, LegacyDriver, RuntimeBuilder};
+
+/// The monoio runtime.
+#[derive(Debug, Clone, Copy)]
+pub struct Monoio;
+
+/// A ring whose completions wait for the worker's next system call instead of interrupting it. Linux 5.19 has that.
+fn ring_builder() -> io_uring::Builder {
+    let mut cooperative = io_uring::IoUring::builder();
+    cooperative.setup_coop_taskrun();
+    if cooperative.build(2).is_ok() { cooperative } else { io_uring::IoUring::builder() }
+}
+
+fn check_io_uring() -> Result<(), Unavailable> {
+    io_uring::IoUring::new(1024).map_err(|error| Unavailable::io_uring(&error))?;
+    match monoio::utils::detect_uring() {
+        true => Ok(()),
+        false => Err(Unavailable::io_uring(&io::Error::other("the kernel lacks operations that monoio uses"))),
+    }
+}
+
+impl Runtime for Monoio {
+    const NAME: &'static str = "monoio";
+
+    type Receiver = ReceiveHalf;
+    type Sender = SendHalf;
+
+    fn probe(wish: Option<IoDriver>) -> Result<Probe, Unavailable> {
+        match wish {
+            Some(IoDriver::IoUring) => check_io_uring().map(|()| Probe { driver: IoDriver::IoUring, fallback: None }),
+            Some(_) => Ok(Probe { driver: IoDriver::Epoll, fallback: None }),
+            None => {
+                let fallback = check_io_uring().err();
+                Ok(Probe { driver: if fallback.is_some() { IoDriver::Epoll } else { IoDriver::IoUring }, fallback })
+            }
+        }
+    }
+
+    fn block_on<F: Future + 'static>(driver: IoDriver, main: F) -> io::Result<F::Output> {
+        Ok(match driver {
+            IoDriver::IoUring => RuntimeBuilder::<IoUringDriver>::new()
+                .uring_builder(ring_builder())
+                .enable_timer()
+                .build()?
+                .block_on(main),
+            _ => RuntimeBuilder::<LegacyDriver>::new().enable_timer().build()?.block_on(main),
+        })
+    }
+
+    fn spawn(task: impl Future<Output = ()> + 'static) {
+        monoio::spawn(task);
+    }
+
+    async fn sleep(duration: Duration) {
+        monoio::time::sleep(duration).await;
+    }
+
+    fn adopt(socket: OwnedFd) -> io::Result<(ReceiveHalf, SendHalf)> {
+        // This type only receives and sends, which is the same for a Unix socket.
+        let socket = std::net::TcpStream::from(socket);
+        // Some kernels make a ring fail with EAGAIN, rather than wait, on a socket that does not block.
+        socket.set_nonblocking(monoio::utils::is_legacy())?;
+        let (receiver, sender) = TcpStream::from_std(socket)?.into_split();
+        Ok((ReceiveHalf(receiver), SendHalf(sender)))
+    }
+}
+
+/// The half of a connection that receives.
+#[derive(Debug)]
+pub struct ReceiveHalf(OwnedReadHalf<TcpStream>);
+
+impl Receiver for ReceiveHalf {
+    async fn receive(&mut self, buffer: Box<[u8]>) -> (io::Result<usize>, Box<[u8]>) {
+        self.0.read(buffer).await
+    }
+}
+
+/// The half of a connection that sends.
+#[derive(Debug)]
+pub struct SendHalf(OwnedWriteHalf<TcpStream>);
+
+impl Sender for SendHalf {
+    async fn send(&mut self, chunk: Chunk, from: usize) -> (io::Result<usize>, Chunk) {
+        let (sent, unsent) = self.0.write(Unsent { chunk, from }).await;
+        (sent, unsent.chunk)
+    }
+}
+
+struct Unsent {
+    chunk: Chunk,
+    from: usize,
+}
+
+#[allow(unsafe_code)]
+// SAFETY: the pointer and the length are those of one slice, which is on the heap and so stays where it is when the
+// chunk moves.
+unsafe impl IoBuf for Unsent {
+    fn read_ptr(&self) -> *const u8 {
+        self.chunk[self.from..].as_ptr()
+    }
+
+    fn bytes_init(&self) -> usize {
+        self.chunk[self.from..].len()
+    }
+}

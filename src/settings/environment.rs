@@ -6,9 +6,10 @@
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-use super::error::{SettingsError, nearest};
+use super::error::{nearest, unknown};
 use super::layers::Texts;
 use super::table::DEFINITIONS;
+use crate::failure::Failure;
 
 const PREFIX: &str = "ALMANDINE_";
 const RESERVED_FOR_TESTS: &str = "ALMANDINE_TEST_";
@@ -25,7 +26,7 @@ pub(super) fn variable_for(name: &str) -> String {
     format!("{PREFIX}{}", name.replace('-', "_").to_ascii_uppercase())
 }
 
-pub(super) fn read(variables: impl IntoIterator<Item = (OsString, OsString)>) -> Result<Environment, SettingsError> {
+pub(super) fn read(variables: impl IntoIterator<Item = (OsString, OsString)>) -> Result<Environment, Failure> {
     let mut environment = Environment::default();
     for (variable, value) in variables {
         let variable = variable.to_string_lossy();
@@ -38,12 +39,12 @@ pub(super) fn read(variables: impl IntoIterator<Item = (OsString, OsString)>) ->
             environment.warnings.push(format!("ignoring {variable}: it holds a container link's address, not a port"));
         } else if let Some(definition) = DEFINITIONS.iter().find(|each| variable_for(each.name) == variable) {
             let text = value.into_string().map_err(|_| {
-                SettingsError::new(format!("the variable {variable} is not valid UTF-8"), "set it to UTF-8 text")
+                Failure::new(format!("the variable {variable} is not valid UTF-8"), "set it to UTF-8 text")
             })?;
             environment.texts.insert(definition.name, text);
         } else if let Some(name) = nearest(suffix, &["config"]) {
             let message = format!("unknown variable {variable} in the environment");
-            return Err(SettingsError::unknown(message, Some(variable_for(name))));
+            return Err(unknown(message, Some(variable_for(name))));
         } else {
             environment.warnings.push(format!("ignoring {variable}: no setting has this name"));
         }

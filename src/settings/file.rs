@@ -7,17 +7,18 @@ use std::path::Path;
 use figment::providers::{Format, Toml};
 use figment::value::{Dict, Value};
 
-use super::error::{SettingsError, nearest};
+use super::error::{nearest, unknown};
 use super::layers::Texts;
 use super::syntax::Shape;
 use super::table::Definition;
+use crate::failure::Failure;
 
 /// Stops a wrong path, to a data file or a device, from filling the memory.
 const MAX_FILE_BYTES: usize = 1 << 20;
 
-pub(super) fn read(path: &Path) -> Result<Texts, SettingsError> {
+pub(super) fn read(path: &Path) -> Result<Texts, Failure> {
     let file = path.display();
-    let unreadable = |cause: String, help: &str| SettingsError::new(format!("cannot read {file}: {cause}"), help);
+    let unreadable = |cause: String, help: &str| Failure::new(format!("cannot read {file}: {cause}"), help);
 
     let mut bytes = Vec::new();
     File::open(path)
@@ -36,16 +37,16 @@ pub(super) fn read(path: &Path) -> Result<Texts, SettingsError> {
     for (key, value) in &entries {
         if value.as_dict().is_some() {
             let message = format!("unexpected table [{}] in {file}", key.escape_debug());
-            return Err(SettingsError::new(message, "write every setting at the top level, under no heading"));
+            return Err(Failure::new(message, "write every setting at the top level, under no heading"));
         }
         let definition = Definition::named(key).ok_or_else(|| {
             let suggestion = nearest(key, &[]).map(|name| format!("{name:?}"));
-            SettingsError::unknown(format!("unknown key {key:?} in {file}"), suggestion)
+            unknown(format!("unknown key {key:?} in {file}"), suggestion)
         })?;
         let text = spell(value, definition.shape).ok_or_else(|| {
             let example = if definition.shape == Shape::Octal { "770" } else { definition.default };
             let help = format!("write one value in quotes, as in {key} = {example:?}");
-            SettingsError::new(format!("the value of {key} in {file} has the wrong type"), help)
+            Failure::new(format!("the value of {key} in {file} has the wrong type"), help)
         })?;
         texts.insert(definition.name, text);
     }

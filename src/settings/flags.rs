@@ -6,10 +6,11 @@ use std::path::PathBuf;
 use clap::error::{ContextKind, ErrorKind};
 use clap::{Arg, ArgAction, Command};
 
-use super::error::{SettingsError, nearest};
+use super::error::{nearest, unknown};
 use super::layers::Texts;
 use super::syntax::Shape;
 use super::table::{DEFINITIONS, Definition};
+use crate::failure::Failure;
 
 /// What the command line asks for.
 pub(super) enum Request {
@@ -22,7 +23,7 @@ pub(super) enum Request {
 }
 
 /// Reads the arguments that follow the program's name.
-pub(super) fn read(arguments: impl IntoIterator<Item = OsString>) -> Result<Request, SettingsError> {
+pub(super) fn read(arguments: impl IntoIterator<Item = OsString>) -> Result<Request, Failure> {
     let matches = match command().try_get_matches_from(attach_list_words(arguments)) {
         Ok(matches) => matches,
         Err(error) if error.use_stderr() => return Err(explain(&error)),
@@ -91,21 +92,21 @@ fn attach_list_words(arguments: impl IntoIterator<Item = OsString>) -> Vec<OsStr
     rewritten
 }
 
-fn explain(error: &clap::Error) -> SettingsError {
+fn explain(error: &clap::Error) -> Failure {
     let argument = error.get(ContextKind::InvalidArg).map(ToString::to_string).unwrap_or_default();
     match error.kind() {
         ErrorKind::UnknownArgument if argument.starts_with('-') => {
             let suggestion = nearest(&argument, &["config", "help", "version"]).map(|name| format!("--{name}"));
-            SettingsError::unknown(format!("unknown flag {argument} on the command line"), suggestion)
+            unknown(format!("unknown flag {argument} on the command line"), suggestion)
         }
-        ErrorKind::UnknownArgument => SettingsError::new(
+        ErrorKind::UnknownArgument => Failure::new(
             format!("unexpected argument {argument:?} on the command line"),
             "give a setting as --NAME VALUE, and a TOML file of settings as --config FILE",
         ),
         _ => {
             let text = error.to_string();
             let message = text.lines().next().unwrap_or_default().trim_start_matches("error: ");
-            SettingsError::new(message, "`almandine --help` lists the flags and their values")
+            Failure::new(message, "`almandine --help` lists the flags and their values")
         }
     }
 }

@@ -14,6 +14,5 @@ mod output_limits;
 mod syntax;
 mod table;
 
-pub use error::SettingsError;
 pub use live::LiveSettings;
 pub use table::{IoDriver, LogLevel, Settings};

@@ -12,7 +12,8 @@ use super::syntax::{
 const KB: usize = 1 << 10;
 const MB: usize = 1 << 20;
 const GB: usize = 1 << 30;
-const TB: usize = 1 << 40;
+/// The largest index that the store can have.
+const MAX_INDEX: usize = 256 * GB;
 
 /// An entry reads `field: Type = "name", "default", syntax, mutability;`. Its doc comment is its help text.
 macro_rules! settings {
@@ -21,12 +22,14 @@ macro_rules! settings {
         #[derive(Debug, Clone, PartialEq, Eq)]
         pub struct Settings {
             $($(#[doc = $help])+ pub $field: $type,)+
+            /// The file that was read, if any was.
+            pub config_file: Option<PathBuf>,
         }
 
         impl Settings {
             /// Zeroes, for the defaults to be read into.
             pub(super) fn blank() -> Self {
-                Self { $($field: Default::default(),)+ }
+                Self { $($field: Default::default(),)+ config_file: None }
             }
         }
 
@@ -75,10 +78,10 @@ settings! {
     io_driver: IoDriver = "io-driver", "auto", Choice(IoDriver::NAMES), Fixed;
 
     /// The hash index's size at the start: a power of two, at least 64kb
-    index: usize = "index", "1mb", PowerOfTwo(64 * KB, TB), Fixed;
+    index: usize = "index", "1mb", PowerOfTwo(64 * KB, MAX_INDEX), Fixed;
 
     /// The size at which the index stops growing: a power of two, at least that of `index`; 0 is no limit
-    index_max_size: Option<usize> = "index-max-size", "0", Unlimited(PowerOfTwo(64 * KB, TB)), Fixed;
+    index_max_size: Option<usize> = "index-max-size", "0", Unlimited(PowerOfTwo(64 * KB, MAX_INDEX)), Fixed;
 
     /// The size of a log page: a power of two from 64kb to 1gb
     page: usize = "page", "2mb", PowerOfTwo(64 * KB, GB), Fixed;

@@ -9,11 +9,11 @@ use figment::providers::Serialized;
 use figment::value::{Dict, Map};
 use figment::{Figment, Metadata, Profile, Provider};
 
-use super::error::SettingsError;
 use super::flags::Request;
 use super::syntax::with_unit;
 use super::table::{DEFINITIONS, Definition, Settings};
 use super::{environment, file, flags};
+use crate::failure::Failure;
 
 #[cfg(test)]
 mod tests;
@@ -24,7 +24,7 @@ pub(super) type Texts = BTreeMap<&'static str, String>;
 impl Settings {
     /// Reads the process's arguments and environment, and the file that they name. Returns the settings, and warnings
     /// for the log. For `--help` and `--version` it prints the answer and exits.
-    pub fn load() -> Result<(Self, Vec<String>), SettingsError> {
+    pub fn load() -> Result<(Self, Vec<String>), Failure> {
         match flags::read(std::env::args_os().skip(1))? {
             Request::Serve { config, texts } => Self::from_sources(config, texts, std::env::vars_os()),
             Request::Print(text) => {
@@ -38,17 +38,19 @@ impl Settings {
         config: Option<PathBuf>,
         flags: Texts,
         variables: impl IntoIterator<Item = (OsString, OsString)>,
-    ) -> Result<(Self, Vec<String>), SettingsError> {
+    ) -> Result<(Self, Vec<String>), Failure> {
         let environment = environment::read(variables)?;
         let defaults = DEFINITIONS.iter().map(|definition| (definition.name, definition.default.to_owned())).collect();
         let mut layers = Figment::from(Layer(Source::Defaults, defaults));
-        if let Some(path) = config.or(environment.config) {
+        let config = config.or(environment.config);
+        if let Some(path) = config.clone() {
             let texts = file::read(&path)?;
             layers = layers.merge(Layer(Source::File(path), texts));
         }
         layers = layers.merge(Layer(Source::Environment, environment.texts)).merge(Layer(Source::Flags, flags));
 
         let mut settings = Self::blank();
+        settings.config_file = config.and_then(|path| std::path::absolute(path).ok());
         for definition in DEFINITIONS {
             settings.take(definition, &layers)?;
         }
@@ -56,7 +58,7 @@ impl Settings {
         Ok((settings, environment.warnings))
     }
 
-    fn take(&mut self, definition: &Definition, layers: &Figment) -> Result<(), SettingsError> {
+    fn take(&mut self, definition: &Definition, layers: &Figment) -> Result<(), Failure> {
         let Definition { name, default, help, read, .. } = definition;
         let text: String = layers.extract_inner(name).expect("the defaults hold text for every setting");
         // The default goes first, to fill in what the text leaves out. It can fail ("." may be gone) and still be
@@ -64,20 +66,20 @@ impl Settings {
         let _ = read(self, default);
         read(self, &text).map_err(|reason| {
             let message = format!("cannot use {text:?} for {}: {reason}", origin(layers, name));
-            SettingsError::new(message, format!("{name}: {help}"))
+            Failure::new(message, format!("{name}: {help}"))
         })
     }
 
-    fn check_together(&self, layers: &Figment) -> Result<(), SettingsError> {
+    fn check_together(&self, layers: &Figment) -> Result<(), Failure> {
         if let Some(max_size) = self.index_max_size.filter(|&max_size| max_size < self.index) {
             let (limit, index) = (origin(layers, "index-max-size"), origin(layers, "index"));
-            return Err(SettingsError::new(
+            return Err(Failure::new(
                 format!("{limit} is {}, less than {index}, which is {}", with_unit(max_size), with_unit(self.index)),
                 "raise index-max-size, set it to 0 for no limit, or lower index",
             ));
         }
         if self.port == 0 && self.unixsocket.is_none() {
-            return Err(SettingsError::new(
+            return Err(Failure::new(
                 format!("nothing to listen on: {} is 0, which turns TCP off", origin(layers, "port")),
                 "give another port, or a path in --unixsocket",
             ));

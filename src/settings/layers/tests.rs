@@ -3,7 +3,7 @@ use std::os::unix::ffi::OsStringExt;
 use super::*;
 use crate::settings::{IoDriver, LogLevel};
 
-type Loaded = Result<(Settings, Vec<String>), SettingsError>;
+type Loaded = Result<(Settings, Vec<String>), Failure>;
 
 fn load(arguments: &[&str], variables: &[(&str, &str)]) -> Loaded {
     let Request::Serve { config, texts } = flags::read(arguments.iter().map(OsString::from))? else {

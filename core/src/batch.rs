@@ -1,0 +1,142 @@
+//! A short run of transactions that share one pin and one reading of the clock.
+
+use crate::epoch::Pin;
+use crate::index::Peek;
+use crate::session::Local;
+use crate::store::{Shared, Tables};
+use crate::time::Clock;
+use crate::transaction::Locks;
+use crate::{Access, Busy, Database, Key, KeyHash, Transaction, UnixMillis};
+
+/// The store as one pin sees it.
+#[derive(Clone, Copy)]
+pub struct Scope<'a> {
+    pub shared: &'a Shared,
+    pub tables: &'a Tables,
+    pub pin: &'a Pin<'a>,
+    pub clock: &'a Clock,
+}
+
+/// A session's stay in the store, for some dozens of operations.
+///
+/// Keep it short, and never hold it across an await or while waiting for another thread: the store's upkeep, and
+/// anyone who locks everything, waits for it to end. When a method returns [`Busy`], drop the batch before waiting.
+pub struct Batch<'a> {
+    shared: &'a Shared,
+    pub(crate) local: &'a mut Local,
+    pin: Pin<'a>,
+    clock: Clock,
+    /// Not `Send`, so that a task which must be `Send` cannot hold it across an await.
+    _on_this_thread: std::marker::PhantomData<*const ()>,
+}
+
+impl<'a> Batch<'a> {
+    /// The most keys whose buckets and records are worth having on their way at one time.
+    pub const PREFETCH_KEYS: usize = 32;
+
+    #[inline]
+    pub(crate) fn new(shared: &'a Shared, local: &'a mut Local, pin: Pin<'a>) -> Self {
+        Self { shared, local, pin, clock: Clock::read(), _on_this_thread: std::marker::PhantomData }
+    }
+
+    #[inline]
+    pub(crate) fn parts(&mut self) -> (Scope<'_>, &mut Local) {
+        let (shared, pin) = (self.shared, &self.pin);
+        (Scope { shared, tables: shared.tables.get(pin), pin, clock: &self.clock }, self.local)
+    }
+
+    #[inline]
+    pub(crate) fn tables(&self) -> &Tables {
+        self.shared.tables.get(&self.pin)
+    }
+
+    /// The time by which this batch judges expiries. It stands still.
+    #[inline]
+    pub fn now(&self) -> UnixMillis {
+        self.clock.now
+    }
+
+    /// Hashes a key.
+    #[inline]
+    pub fn key<'k>(&self, database: Database, bytes: &'k [u8]) -> Key<'k> {
+        self.shared.hasher.key(database, bytes)
+    }
+
+    /// The first pass of a prefetch: starts loading a key's bucket.
+    #[inline]
+    pub fn prefetch_bucket(&self, hash: KeyHash) {
+        self.tables().index.prefetch(hash);
+    }
+
+    /// The second pass of a prefetch: reads the buckets, and starts loading the records that they lead to.
+    #[inline]
+    pub fn prefetch_records(&self, hashes: impl IntoIterator<Item = KeyHash>) {
+        let Tables { index, log, .. } = self.tables();
+        let mut overflowed = [KeyHash::default(); Self::PREFETCH_KEYS];
+        let mut count = 0;
+        for hash in hashes {
+            match index.peek(hash) {
+                Peek::Head(head) => log.prefetch(head),
+                Peek::Overflow if count < overflowed.len() => {
+                    overflowed[count] = hash;
+                    count += 1;
+                }
+                Peek::Overflow | Peek::Nothing => {}
+            }
+        }
+        overflowed[..count].iter().filter_map(|&hash| index.peek_overflow(hash)).for_each(|head| log.prefetch(head));
+    }
+
+    /// Both passes of a prefetch.
+    pub(crate) fn prefetch(&self, hashes: impl Iterator<Item = KeyHash> + Clone) {
+        hashes.clone().for_each(|hash| self.prefetch_bucket(hash));
+        self.prefetch_records(hashes);
+    }
+
+    /// Begins a transaction that has no key. It can scan.
+    #[inline]
+    pub fn lock_nothing(&mut self) -> Transaction<'_> {
+        let (scope, local) = self.parts();
+        Transaction::new(scope, local, Locks::Nothing)
+    }
+
+    /// Begins a transaction on one key.
+    #[inline]
+    pub fn lock(&mut self, hash: KeyHash, access: Access) -> Result<Transaction<'_>, Busy> {
+        let (scope, local) = self.parts();
+        let latched = scope.tables.index.latch(hash, access, scope.pin.phase())?;
+        Ok(Transaction::new(scope, local, Locks::One(latched)))
+    }
+
+    /// Begins a transaction on several keys, which it prefetches. A key may come twice. The slice is reordered.
+    pub fn lock_many(&mut self, keys: &mut [(KeyHash, Access)]) -> Result<Transaction<'_>, Busy> {
+        keys.chunks(Self::PREFETCH_KEYS).for_each(|chunk| self.prefetch(chunk.iter().map(|&(hash, _)| hash)));
+        let (scope, local) = self.parts();
+        let latched = scope.tables.index.latch_all(keys, scope.pin.phase())?;
+        Ok(Transaction::new(scope, local, Locks::Many(latched)))
+    }
+
+    /// Begins a transaction on the whole store. Every other session waits until it ends.
+    pub fn lock_everything(&mut self) -> Result<Transaction<'_>, Busy> {
+        let (scope, local) = self.parts();
+        Ok(Transaction::new(scope, local, Locks::Everything(scope.pin.close_gate()?)))
+    }
+
+    /// Removes the expired records that reads have come across. Their timers see to any that are latched just now.
+    #[inline]
+    pub fn remove_expired(&mut self) {
+        while let Some(hash) = self.local.untidy.get_mut().pop() {
+            let _ = self.tidy(hash);
+        }
+    }
+}
+
+impl Drop for Batch<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.remove_expired();
+        if !self.local.timers.is_empty() {
+            self.hand_over_timers();
+        }
+    }
+}

@@ -1,0 +1,108 @@
+//! Counts of keys and bytes. Each session keeps its own, so no two threads write one cache line.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, Ordering};
+
+use crate::database::Space;
+use crate::sync::Mutex;
+
+/// A number with one writer at a time: its session, or whoever has closed the gate.
+#[derive(Default)]
+pub struct Counter(AtomicI64);
+
+impl Counter {
+    #[inline]
+    pub fn add(&self, amount: i64) {
+        self.0.store(self.0.load(Ordering::Relaxed) + amount, Ordering::Relaxed);
+    }
+
+    fn reset(&self) {
+        self.0.store(0, Ordering::Relaxed);
+    }
+}
+
+/// What one session has added, less what it has taken away. Only a sum over all sessions has a meaning.
+#[repr(align(128))]
+pub struct Counters {
+    pub keys: [Counter; Space::COUNT],
+    pub expiring: [Counter; Space::COUNT],
+    pub dead_bytes: Counter,
+    pub heap_bytes: Counter,
+    pub expired: Counter,
+    pub reused_slots: Counter,
+    pub compacted_pages: Counter,
+}
+
+/// Every session's counters.
+#[derive(Default)]
+pub struct Tally(Mutex<Vec<Arc<Counters>>>);
+
+impl Tally {
+    pub fn register(&self) -> Arc<Counters> {
+        let counters = Arc::new(Counters {
+            keys: std::array::from_fn(|_| Counter::default()),
+            expiring: std::array::from_fn(|_| Counter::default()),
+            dead_bytes: Counter::default(),
+            heap_bytes: Counter::default(),
+            expired: Counter::default(),
+            reused_slots: Counter::default(),
+            compacted_pages: Counter::default(),
+        });
+        self.0.lock().push(Arc::clone(&counters));
+        counters
+    }
+
+    /// Exact behind the gate. Elsewhere it may catch other threads between two steps.
+    pub fn sum(&self, pick: impl Fn(&Counters) -> &Counter) -> u64 {
+        let sum: i64 = self.0.lock().iter().map(|counters| pick(counters).0.load(Ordering::Relaxed)).sum();
+        sum.max(0) as u64
+    }
+
+    pub fn keys_in(&self, space: Space) -> KeyCounts {
+        KeyCounts { keys: self.sum(|c| &c.keys[space.number()]), expiring: self.sum(|c| &c.expiring[space.number()]) }
+    }
+
+    /// Zeroes all that describes the contents. Only behind the gate.
+    pub fn forget_contents(&self) {
+        for counters in self.0.lock().iter() {
+            let bytes = [&counters.dead_bytes, &counters.heap_bytes];
+            counters.keys.iter().chain(&counters.expiring).chain(bytes).for_each(Counter::reset);
+        }
+    }
+}
+
+/// The keys of one database. An expired key counts until it is next used or its timer fires.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct KeyCounts {
+    /// All keys.
+    pub keys: u64,
+    /// The keys that have an expiry.
+    pub expiring: u64,
+}
+
+/// A store's figures, read while it runs: they need not be of one instant.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Statistics {
+    /// The keys of each database, by its number.
+    pub databases: Vec<KeyCounts>,
+    /// The index's main buckets.
+    pub index_bytes: u64,
+    /// The index's overflow buckets in use.
+    pub overflow_bytes: u64,
+    /// The log, from its first page to its tail.
+    pub log_bytes: u64,
+    /// The part of the log that awaits reuse or compaction.
+    pub dead_bytes: u64,
+    /// Keys and values too large for the log.
+    pub heap_bytes: u64,
+    /// The timers that await an expiry.
+    pub timer_bytes: u64,
+    /// Keys removed because their time had passed, since the store opened.
+    pub expired_keys: u64,
+    /// Records written into the slot of a dead one, since the store opened.
+    pub reused_slots: u64,
+    /// Pages emptied and given back, since the store opened.
+    pub compacted_pages: u64,
+}

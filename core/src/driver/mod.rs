@@ -1,0 +1,120 @@
+//! The driver: the one background thread that moves the state machine on and does the store's upkeep.
+//!
+//! It is a session like any other, pinned for one short slice of work at a time, so it delays nobody for long and the
+//! gate shuts it out too. Between slices the store may have been cleared: each task reads its progress from the tables,
+//! or tolerates new ones.
+
+mod compaction;
+mod sweep;
+mod threads;
+
+use std::sync::Arc;
+
+use compaction::Compaction;
+use sweep::Sweep;
+pub use threads::Background;
+
+use crate::epoch::Phase;
+use crate::expiry::Wheel;
+use crate::session::Seat;
+use crate::store::Shared;
+use crate::sync::sized;
+use crate::{Busy, UnixMillis, memory};
+
+/// The buckets, records or timers in one slice of work: some tens of microseconds.
+const SLICE: usize = sized(512, 8);
+
+/// The allocator is trimmed when the heap has shrunk by this much, and by a quarter.
+const TRIM_BYTES: u64 = 4 << 20;
+
+pub struct Driver {
+    shared: Arc<Shared>,
+    seat: Seat,
+    phase: Phase,
+    wheel: Wheel,
+    sweep: Option<Sweep>,
+    compaction: Compaction,
+    /// The most bytes on the heap since the last trim.
+    heap_peak: u64,
+}
+
+/// What a step has achieved, in order of how soon the next should come.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Progress {
+    Idle,
+    Blocked,
+    Worked,
+}
+
+impl Driver {
+    pub(crate) fn new(shared: Arc<Shared>) -> Self {
+        Self {
+            seat: Seat::new(&shared),
+            shared,
+            phase: Phase::Rest,
+            wheel: Wheel::new(UnixMillis::now()),
+            sweep: None,
+            compaction: Compaction::default(),
+            heap_peak: 0,
+        }
+    }
+
+    /// Gives each task one slice.
+    pub fn step(&mut self) -> Progress {
+        let results = [self.grow(), self.expire(), self.sweep(), self.compact()];
+        self.reclaim();
+        let progress = |result| match result {
+            Ok(true) => Progress::Worked,
+            Ok(false) => Progress::Idle,
+            Err(Busy) => Progress::Blocked,
+        };
+        results.into_iter().map(progress).fold(Progress::Idle, Progress::max)
+    }
+
+    fn advance(&mut self, phase: Phase) {
+        self.shared.epochs().advance(phase);
+        self.phase = phase;
+    }
+
+    /// Doubles the index when it is crowded.
+    pub fn grow(&mut self) -> Result<bool, Busy> {
+        if self.phase == Phase::Rest {
+            if !self.seat.batch(&self.shared)?.tables().index.is_crowded() {
+                return Ok(false);
+            }
+            self.advance(Phase::Grow);
+        }
+        let batch = self.seat.batch(&self.shared)?;
+        let index = &batch.tables().index;
+        for _ in 0..SLICE {
+            if index.is_settled() && !index.is_crowded() {
+                drop(batch);
+                self.advance(Phase::Rest);
+                break;
+            }
+            index.split_next()?;
+        }
+        Ok(true)
+    }
+
+    fn expire(&mut self) -> Result<bool, Busy> {
+        self.shared.timers.turn(&mut self.wheel, UnixMillis::now());
+        let mut batch = self.seat.batch(&self.shared)?;
+        let fired = batch.fire_timers(SLICE);
+        let (scope, local) = batch.parts();
+        local.free.share(&scope.tables.log);
+        Ok(fired)
+    }
+
+    /// Frees what has been retired, and has the allocator give back what it can spare.
+    pub fn reclaim(&mut self) {
+        // Measured first: whatever has left the count by now has been dropped, or is in the list.
+        let heap = self.shared.tally.sum(|counters| &counters.heap_bytes) + self.shared.timers.bytes();
+        self.shared.epochs().reclaim();
+        self.heap_peak = self.heap_peak.max(heap);
+        if self.heap_peak - heap > TRIM_BYTES.max(self.heap_peak / 4) {
+            memory::trim_heap();
+            self.heap_peak = heap;
+        }
+    }
+}

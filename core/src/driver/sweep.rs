@@ -1,0 +1,60 @@
+//! A pass over the whole index that empties retired spaces and sets every timer afresh.
+
+use super::{Driver, SLICE};
+use crate::database::Space;
+use crate::expiry::{Timer, Wheel};
+use crate::transaction::Lookahead;
+use crate::{Access, Busy, Cursor, Database, UnixMillis};
+
+/// Fewer stale timers than this are not worth a sweep.
+const TOLERATED_TIMERS: u64 = 1 << 16;
+
+pub struct Sweep {
+    cursor: Cursor,
+    /// The spaces that were retired before the sweep began.
+    spaces: Vec<Space>,
+    /// Whether the wheel was emptied when the sweep began.
+    sets_timers: bool,
+}
+
+impl Driver {
+    pub fn sweep(&mut self) -> Result<bool, Busy> {
+        if self.sweep.is_none() {
+            self.sweep = self.begin_sweep()?;
+        }
+        let Some(sweep) = &mut self.sweep else { return Ok(false) };
+        let mut batch = self.seat.batch(&self.shared)?;
+        let mut lookahead = Lookahead::new(batch.tables(), sweep.cursor);
+        for _ in 0..SLICE {
+            lookahead.advance(batch.tables());
+            let mut locked = batch.lock(sweep.cursor.hash(), Access::Write)?;
+            let tidied = locked.tidy_bucket(sweep.cursor.hash(), |hash, deadline| {
+                if sweep.sets_timers {
+                    self.wheel.insert(Timer { deadline, hash });
+                }
+            });
+            tidied.expect("the bucket is latched");
+            sweep.cursor = locked.scope().tables.index.after(sweep.cursor);
+            if sweep.cursor == Cursor::START {
+                self.shared.spaces.recycle(std::mem::take(&mut sweep.spaces));
+                self.sweep = None;
+                break;
+            }
+        }
+        Ok(true)
+    }
+
+    fn begin_sweep(&mut self) -> Result<Option<Sweep>, Busy> {
+        let buckets = self.seat.batch(&self.shared)?.tables().index.bucket_count() as u64;
+        let (spaces, tally) = (&self.shared.spaces, &self.shared.tally);
+        // A sweep costs a visit to each bucket, so it waits until there is a stale timer for each.
+        let surplus = (self.wheel.len() as u64).saturating_sub(TOLERATED_TIMERS + buckets);
+        let expiring = || Database::all().map(|database| tally.keys_in(spaces.of(database)).expiring).sum::<u64>();
+        let sets_timers = surplus > 0 && surplus > 2 * expiring();
+        if sets_timers {
+            self.wheel = Wheel::new(UnixMillis::now());
+        }
+        let spaces = spaces.take_unswept();
+        Ok((sets_timers || !spaces.is_empty()).then_some(Sweep { cursor: Cursor::START, spaces, sets_timers }))
+    }
+}

@@ -1,0 +1,167 @@
+//! Epochs, and the state machine that they protect.
+//!
+//! A thread touches the store only inside a [`Pin`], which is short and never spans an await. Whoever changes
+//! something that pins rely on then calls [`Epochs::synchronize`], which returns once every pin that could have missed
+//! the change has ended. A thread that is not pinned holds nothing up. Three things stand on that:
+//!
+//! - phases: the driver moves the machine on with [`Epochs::advance`], and a pin keeps the phase that it entered in;
+//! - reclamation: what is [retired](Pin::retire) is dropped when no pin can still see it;
+//! - the [`Gate`]: one pin shuts all others out, for the few operations that concern the whole store.
+
+mod protected;
+mod state;
+
+use std::mem;
+use std::sync::Arc;
+
+use crossbeam_utils::CachePadded;
+pub use protected::Protected;
+pub use state::Phase;
+use state::State;
+
+use crate::Busy;
+use crate::sync::{AtomicU64, Mutex, Ordering, Patience, fence};
+
+/// What a thread announces outside a pin. Epochs start above it.
+const UNPINNED: u64 = 0;
+
+/// The epoch in which one thread pinned. Written by that thread (Release), read by waiters (Acquire).
+type Announcement = Arc<CachePadded<AtomicU64>>;
+
+pub struct Epochs {
+    /// A [`State`]. Every change is a read-modify-write with Release, which pins pair with by an Acquire load.
+    state: CachePadded<AtomicU64>,
+    announcements: Mutex<Vec<Announcement>>,
+    retired: Mutex<Vec<Box<dyn Send>>>,
+}
+
+/// One session's right to pin.
+pub struct Participant(Announcement);
+
+impl Default for Epochs {
+    fn default() -> Self {
+        let state = CachePadded::new(AtomicU64::new(State::FIRST.0));
+        Self { state, announcements: Mutex::default(), retired: Mutex::default() }
+    }
+}
+
+impl Epochs {
+    pub fn register(&self) -> Participant {
+        let announcement = Arc::new(CachePadded::new(AtomicU64::new(UNPINNED)));
+        self.announcements.lock().push(Arc::clone(&announcement));
+        Participant(announcement)
+    }
+
+    /// Enters the current epoch. Fails if the gate stays closed for more than a moment.
+    #[inline]
+    pub fn pin<'a>(&'a self, participant: &'a mut Participant) -> Result<Pin<'a>, Busy> {
+        let announcement: &AtomicU64 = &participant.0;
+        let mut patience = Patience::short();
+        loop {
+            let before = State(self.state.load(Ordering::Relaxed));
+            if !before.is_closed() {
+                announcement.store(before.epoch(), Ordering::Release);
+                // Pairs with the fences in `synchronize` and `close_gate`: either they see this announcement, or the
+                // next load sees their change.
+                fence(Ordering::SeqCst);
+                let state = State(self.state.load(Ordering::Acquire));
+                if !state.is_closed() {
+                    return Ok(Pin { epochs: self, announcement, phase: state.phase() });
+                }
+                announcement.store(UNPINNED, Ordering::Release);
+            }
+            if !patience.wait() {
+                return Err(Busy);
+            }
+        }
+    }
+
+    /// Returns once every pin that began before this call has ended. The caller must not be pinned.
+    pub fn synchronize(&self) {
+        let ended = State(self.state.fetch_add(State::ONE_EPOCH, Ordering::AcqRel)).epoch();
+        fence(Ordering::SeqCst);
+        for announcement in self.snapshot() {
+            let mut patience = Patience::short();
+            while (UNPINNED + 1..=ended).contains(&announcement.load(Ordering::Acquire)) {
+                patience.wait_or_sleep();
+            }
+        }
+    }
+
+    /// Moves the machine to `phase`, and returns once no pin is left in the phase before. Only the driver calls it.
+    pub fn advance(&self, phase: Phase) {
+        let before = State(self.state.load(Ordering::Relaxed)).phase();
+        self.state.fetch_xor(State::phase_change(before, phase), Ordering::AcqRel);
+        self.synchronize();
+    }
+
+    /// Drops all that was retired before this call. The caller must not be pinned.
+    pub fn reclaim(&self) {
+        let retired = mem::take(&mut *self.retired.lock());
+        if !retired.is_empty() {
+            self.synchronize();
+        }
+        drop(retired);
+    }
+
+    /// A copy, so that nobody waits for a pin while holding the lock.
+    fn snapshot(&self) -> Vec<Announcement> {
+        self.announcements.lock().clone()
+    }
+}
+
+/// A stay in one epoch and one phase.
+pub struct Pin<'a> {
+    epochs: &'a Epochs,
+    announcement: &'a AtomicU64,
+    phase: Phase,
+}
+
+impl Pin<'_> {
+    #[inline]
+    pub fn phase(&self) -> Phase {
+        self.phase
+    }
+
+    /// Leaves `garbage` for the driver to drop, after this pin and all that overlap it.
+    pub fn retire(&self, garbage: impl Send + 'static) {
+        self.epochs.retired.lock().push(Box::new(garbage));
+    }
+
+    /// Shuts out new pins and waits for the others to end.
+    ///
+    /// After a failure the caller must end this pin before it waits: the gate's holder may be waiting for it.
+    pub fn close_gate(&self) -> Result<Gate<'_>, Busy> {
+        if State(self.epochs.state.fetch_or(State::CLOSED, Ordering::AcqRel)).is_closed() {
+            return Err(Busy);
+        }
+        let gate = Gate(self.epochs);
+        fence(Ordering::SeqCst);
+        let mut patience = Patience::long();
+        for announcement in self.epochs.snapshot() {
+            let other: &AtomicU64 = &announcement;
+            while !std::ptr::eq(other, self.announcement) && other.load(Ordering::Acquire) != UNPINNED {
+                if !patience.wait() {
+                    return Err(Busy);
+                }
+            }
+        }
+        Ok(gate)
+    }
+}
+
+impl Drop for Pin<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.announcement.store(UNPINNED, Ordering::Release);
+    }
+}
+
+/// Proof that the pin which made it is the only one.
+pub struct Gate<'a>(&'a Epochs);
+
+impl Drop for Gate<'_> {
+    fn drop(&mut self) {
+        self.0.state.fetch_and(!State::CLOSED, Ordering::Release);
+    }
+}

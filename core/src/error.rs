@@ -1,0 +1,44 @@
+//! What can go wrong.
+
+use std::fmt;
+
+/// Why the store refused an operation. The key that it named is as it was.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Error {
+    /// The operating system gave no more memory.
+    OutOfMemory,
+    /// A key or a value is longer than [`MAX_LENGTH`](crate::MAX_LENGTH).
+    TooLong,
+    /// The transaction did not lock what the operation needs.
+    NotLocked,
+    /// The store cannot open, for this reason.
+    CannotOpen(String),
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::OutOfMemory => f.write_str("the operating system has no more memory for the store"),
+            Self::TooLong => f.write_str("a key or a value may be 512 MB at most"),
+            Self::NotLocked => f.write_str("the transaction did not lock what this operation needs"),
+            Self::CannotOpen(reason) => write!(f, "cannot open the store: {reason}"),
+        }
+    }
+}
+
+impl std::error::Error for Error {}
+
+/// Another thread holds what is needed, for longer than is worth spinning.
+///
+/// Drop the [`Batch`](crate::Batch), await [`Store::pause`](crate::Store::pause), and try again.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Busy;
+
+impl fmt::Display for Busy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("another thread holds the latch")
+    }
+}
+
+impl std::error::Error for Busy {}

@@ -1,0 +1,61 @@
+//! Doubling the index in place, one bucket at a time, while sessions use it.
+//!
+//! With `n` buckets at the start, bucket `i` gives the chains whose next hash bit is set to bucket `i + n`. Only the
+//! bucket being split is latched, and there is never a second table.
+
+use super::bucket::Entry;
+use super::{Access, Index};
+use crate::sync::Ordering;
+use crate::{Busy, Error};
+
+impl Index {
+    /// True at two overflow buckets for seven main ones, which is an average of a little over six chains a bucket.
+    pub fn is_crowded(&self) -> bool {
+        let len = self.size().0;
+        len < self.max_len && self.overflow.in_use() * 7 > len * 2
+    }
+
+    pub fn has_grown(&self) -> bool {
+        self.size().0 > 1 << self.first_bits
+    }
+
+    /// True between doublings. The machine may leave `Phase::Grow` only then.
+    pub fn is_settled(&self) -> bool {
+        self.size().0.is_power_of_two()
+    }
+
+    /// Splits the next bucket. Only the driver calls it, and only once every pin is in `Phase::Grow`.
+    ///
+    /// A lack of memory is also `Busy`: the index stays correct, and the driver tries again.
+    pub fn split_next(&self) -> Result<(), Busy> {
+        let len = self.size().0;
+        let bits = len.ilog2();
+        let moves = |entry: Entry| entry.tag().0 >> (bits - self.first_bits) & 1 == 1;
+        self.buckets.reserve(len).map_err(|_| Busy)?;
+
+        let number = len - (1 << bits);
+        let _latched = self.latch_number(number, Access::Write)?;
+        let (old, new) = (self.buckets.get(number), self.buckets.get(len));
+        let movers = self.cells(old).map(Entry::load).filter(|&entry| !entry.is_empty() && moves(entry));
+        if self.fill(new, movers).is_err() {
+            self.repack(new, |_| false);
+            return Err(Busy);
+        }
+        self.repack(old, |entry| !moves(entry));
+        self.len.store(len + 1, Ordering::Release);
+        Ok(())
+    }
+
+    /// Writes `entries` into an empty bucket that no other thread can reach yet.
+    fn fill<'a>(&'a self, mut bucket: &'a super::Bucket, entries: impl Iterator<Item = Entry>) -> Result<(), Error> {
+        for (position, entry) in entries.enumerate() {
+            let cell = position % bucket.entries.len();
+            if cell == 0 && position > 0 {
+                self.overflow.extend(bucket)?;
+                bucket = self.overflow.after(bucket).expect("just extended");
+            }
+            bucket.entries[cell].store(entry.0, Ordering::Relaxed);
+        }
+        Ok(())
+    }
+}

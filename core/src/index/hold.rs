@@ -1,0 +1,152 @@
+//! Latching buckets, and what a latched bucket allows.
+
+use smallvec::SmallVec;
+
+use super::bucket::{Bucket, Entry};
+use super::{Access, Index};
+use crate::epoch::{Gate, Phase};
+use crate::log::PackedAddress;
+use crate::{Busy, Error, KeyHash};
+
+/// A bucket's latch, released on drop. The bucket cannot split meanwhile.
+pub struct Latched<'a> {
+    index: &'a Index,
+    bucket: &'a Bucket,
+    number: usize,
+    access: Access,
+}
+
+impl Drop for Latched<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.bucket.latch.release(self.access);
+    }
+}
+
+impl Latched<'_> {
+    #[inline]
+    pub fn number(&self) -> usize {
+        self.number
+    }
+
+    #[inline]
+    pub fn hold(&self) -> Hold<'_> {
+        Hold { index: self.index, bucket: self.bucket }
+    }
+
+    #[inline]
+    pub fn hold_mut(&mut self) -> Option<HoldMut<'_>> {
+        (self.access == Access::Write).then(|| HoldMut(self.hold()))
+    }
+}
+
+impl Index {
+    /// The number of the bucket that `hash` is in. It holds only while that bucket is latched.
+    #[inline]
+    pub fn bucket_number(&self, hash: KeyHash) -> usize {
+        self.size().bucket_of(hash)
+    }
+
+    #[inline]
+    pub(super) fn latch_number(&self, number: usize, access: Access) -> Result<Latched<'_>, Busy> {
+        let bucket = self.buckets.get(number);
+        bucket.latch.acquire(access)?;
+        Ok(Latched { index: self, bucket, number, access })
+    }
+
+    /// Latches the bucket of `hash`, for a pin in `phase`.
+    #[inline]
+    pub fn latch(&self, hash: KeyHash, access: Access, phase: Phase) -> Result<Latched<'_>, Busy> {
+        loop {
+            let latched = self.latch_number(self.bucket_number(hash), access)?;
+            if phase != Phase::Grow || self.bucket_number(hash) == latched.number {
+                return Ok(latched);
+            }
+        }
+    }
+
+    /// Latches the buckets of all `wanted`, or none. The result is sorted by number, the order in which every caller
+    /// takes them, so two callers never wait for each other.
+    pub fn latch_all(
+        &self,
+        wanted: &mut [(KeyHash, Access)],
+        phase: Phase,
+    ) -> Result<SmallVec<[Latched<'_>; 2]>, Busy> {
+        loop {
+            let size = self.size();
+            wanted.sort_unstable_by_key(|&(hash, _)| size.bucket_of(hash));
+            let mut held = SmallVec::with_capacity(wanted.len());
+            for run in wanted.chunk_by(|a, b| size.bucket_of(a.0) == size.bucket_of(b.0)) {
+                let access = run.iter().fold(Access::Read, |most, &(_, access)| most.max(access));
+                held.push(self.latch_number(size.bucket_of(run[0].0), access)?);
+            }
+            if phase != Phase::Grow || wanted.iter().all(|&(hash, _)| self.bucket_number(hash) == size.bucket_of(hash))
+            {
+                return Ok(held);
+            }
+        }
+    }
+
+    /// Behind the gate there is nobody to latch against.
+    pub fn hold_behind<'a>(&'a self, _gate: &'a Gate<'_>, hash: KeyHash) -> Hold<'a> {
+        Hold { index: self, bucket: self.bucket_for(hash) }
+    }
+
+    pub fn hold_mut_behind<'a>(&'a self, gate: &'a mut Gate<'_>, hash: KeyHash) -> HoldMut<'a> {
+        HoldMut(self.hold_behind(gate, hash))
+    }
+}
+
+/// Proof that nobody changes the records of one bucket.
+#[derive(Clone, Copy)]
+pub struct Hold<'a> {
+    index: &'a Index,
+    bucket: &'a Bucket,
+}
+
+impl<'a> Hold<'a> {
+    /// The newest record in the chain of `hash`, which must belong in this bucket.
+    #[inline]
+    pub fn head(self, hash: KeyHash) -> Option<PackedAddress> {
+        self.index.find(self.bucket, self.index.tag(hash))
+    }
+
+    /// Every chain in the bucket: a hash that leads to it, and its newest record. `hash` is any of this bucket.
+    pub fn chains(self, hash: KeyHash) -> impl Iterator<Item = (KeyHash, PackedAddress)> + 'a {
+        let first_bits = self.index.first_bits;
+        let low = hash.0 & ((1 << first_bits) - 1);
+        let entries = self.index.cells(self.bucket).map(Entry::load);
+        entries.filter_map(move |entry| Some((KeyHash(entry.tag().0 << first_bits | low), entry.head()?)))
+    }
+
+    /// Makes `new` the newest record of a chain, if `expected` still is. A hold for reading is enough for the index.
+    #[inline]
+    pub fn publish(self, hash: KeyHash, expected: Option<PackedAddress>, new: PackedAddress) -> Result<bool, Error> {
+        let tag = self.index.tag(hash);
+        match expected {
+            None => self.index.insert(self.bucket, tag, new),
+            Some(old) => Ok(self.index.exchange(self.bucket, Entry::new(tag, old), Entry::new(tag, new))),
+        }
+    }
+}
+
+/// Proof that nobody else reads or changes the records of one bucket.
+pub struct HoldMut<'a>(Hold<'a>);
+
+impl HoldMut<'_> {
+    #[inline]
+    pub fn shared(&self) -> Hold<'_> {
+        self.0
+    }
+
+    /// Ends the chain of `hash`, whose last record is `head`.
+    pub fn remove(&mut self, hash: KeyHash, head: PackedAddress) {
+        let Hold { index, bucket } = self.0;
+        let removed = Entry::new(index.tag(hash), head);
+        if index.overflow.after(bucket).is_some() {
+            index.repack(bucket, |entry| entry != removed);
+        } else {
+            index.exchange(bucket, removed, Entry::EMPTY);
+        }
+    }
+}

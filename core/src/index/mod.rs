@@ -1,0 +1,232 @@
+//! The hash index: from a hash to the newest record of its chain.
+//!
+//! A chain holds the records whose hashes agree in the bits that pick a bucket at the index's first size and in the
+//! tag above those. So a chain never splits, and its tag alone says where it goes when its bucket does: growth reads
+//! no record.
+//!
+//! Lookups and inserts are latch-free among themselves, and a bucket never has two published entries with one tag.
+//! Removing an entry and splitting a bucket move entries, and need the bucket's latch for writing. A lookup with no
+//! latch may miss an entry that is moving, so it serves only as a hint for prefetching.
+
+mod bucket;
+mod buckets;
+mod cursor;
+mod growth;
+mod hold;
+mod latch;
+
+use std::iter;
+
+pub use bucket::BUCKET_BYTES;
+use bucket::{Bucket, Entry, Tag};
+use buckets::{Buckets, MAX_BUCKETS, OverflowPool};
+pub use cursor::Cursor;
+pub use hold::{Hold, HoldMut, Latched};
+pub use latch::{Access, Latch};
+
+use crate::log::PackedAddress;
+use crate::memory::prefetch;
+use crate::sync::{AtomicU64, AtomicUsize, Ordering, Patience, fence};
+use crate::{Error, KeyHash};
+
+/// Each doubling spends one bit of the tag. This many stay, to tell the chains of one bucket apart.
+const KEPT_TAG_BITS: u32 = 4;
+
+pub struct Index {
+    buckets: Buckets,
+    /// The number of main buckets. Raised by the driver (Release) while it holds the latch of the bucket that it has
+    /// split; loaded (Acquire) to find a bucket, and again after latching it.
+    len: AtomicUsize,
+    /// The base-2 logarithm of the first size.
+    first_bits: u32,
+    max_len: usize,
+    overflow: OverflowPool,
+}
+
+/// What a look at a bucket, without its latch, has found.
+pub enum Peek {
+    Head(PackedAddress),
+    /// The chain may be in an overflow bucket, which is now on its way to the cache.
+    Overflow,
+    Nothing,
+}
+
+impl Index {
+    /// Both sizes are powers of two.
+    pub fn new(bytes: usize, max_bytes: Option<usize>) -> Result<Self, Error> {
+        let len = bytes / BUCKET_BYTES;
+        let most = (len << (Tag::BITS - KEPT_TAG_BITS)).min(MAX_BUCKETS);
+        let buckets = Buckets::new()?;
+        buckets.reserve_first(len)?;
+        Ok(Self {
+            buckets,
+            len: AtomicUsize::new(len),
+            first_bits: len.ilog2(),
+            max_len: max_bytes.map_or(most, |bytes| most.min(bytes / BUCKET_BYTES)),
+            overflow: OverflowPool::new()?,
+        })
+    }
+
+    pub fn bucket_count(&self) -> usize {
+        self.size().0
+    }
+
+    pub fn main_bytes(&self) -> usize {
+        self.bucket_count() * BUCKET_BYTES
+    }
+
+    pub fn overflow_bytes(&self) -> usize {
+        self.overflow.in_use() * BUCKET_BYTES
+    }
+
+    #[inline]
+    fn size(&self) -> Size {
+        Size(self.len.load(Ordering::Acquire))
+    }
+
+    #[inline]
+    fn tag(&self, hash: KeyHash) -> Tag {
+        Tag(hash.0 >> self.first_bits & Tag::MASK)
+    }
+
+    /// Every entry of a bucket and of its overflow buckets, empty or not.
+    #[inline]
+    fn cells<'a>(&'a self, bucket: &'a Bucket) -> impl Iterator<Item = &'a AtomicU64> {
+        self.with_overflow(bucket).flat_map(|bucket| &bucket.entries)
+    }
+
+    #[inline]
+    fn with_overflow<'a>(&'a self, bucket: &'a Bucket) -> impl Iterator<Item = &'a Bucket> {
+        iter::successors(Some(bucket), |bucket| self.overflow.after(bucket))
+    }
+
+    #[inline]
+    fn bucket_for(&self, hash: KeyHash) -> &Bucket {
+        self.buckets.get(self.size().bucket_of(hash))
+    }
+
+    #[inline]
+    pub fn prefetch(&self, hash: KeyHash) {
+        prefetch(self.bucket_for(hash));
+    }
+
+    #[inline]
+    pub fn peek(&self, hash: KeyHash) -> Peek {
+        let bucket = self.bucket_for(hash);
+        if let Some(head) = bucket.entry_with(self.tag(hash)).head() {
+            return Peek::Head(head);
+        }
+        let Some(next) = self.overflow.after(bucket) else { return Peek::Nothing };
+        prefetch(next);
+        Peek::Overflow
+    }
+
+    /// Goes on from [`Peek::Overflow`], into the first overflow bucket.
+    pub fn peek_overflow(&self, hash: KeyHash) -> Option<PackedAddress> {
+        self.overflow.after(self.bucket_for(hash))?.entry_with(self.tag(hash)).head()
+    }
+
+    /// The chains in the main bucket of `hash`, seen without its latch.
+    pub fn peek_all(&self, hash: KeyHash) -> impl Iterator<Item = PackedAddress> {
+        self.bucket_for(hash).entries.iter().filter_map(|cell| Entry::load(cell).head())
+    }
+
+    #[inline]
+    fn find<'a>(&'a self, mut bucket: &'a Bucket, tag: Tag) -> Option<PackedAddress> {
+        loop {
+            if let Some(head) = bucket.entry_with(tag).head() {
+                return Some(head);
+            }
+            bucket = self.overflow.after(bucket)?;
+        }
+    }
+
+    /// Starts a chain, unless one with this tag exists or wins a race with this call.
+    ///
+    /// In two phases: claim an empty entry as tentative, then publish it if no other entry has the tag. A single swap
+    /// would let two threads put one tag into two entries.
+    fn insert(&self, bucket: &Bucket, tag: Tag, head: PackedAddress) -> Result<bool, Error> {
+        let entry = Entry::new(tag, head);
+        let mut patience = Patience::short();
+        loop {
+            let claimed = self.claim(bucket, entry.tentative())?;
+            // Of two threads that have both claimed, at least one sees the other.
+            fence(Ordering::SeqCst);
+            let is_rival = |cell: &AtomicU64| {
+                let other = Entry::load(cell);
+                other.tag() == tag && !other.is_empty() && !std::ptr::eq(cell, claimed)
+            };
+            if !self.cells(bucket).any(is_rival) {
+                claimed.store(entry.0, Ordering::Release);
+                return Ok(true);
+            }
+            claimed.store(Entry::EMPTY.0, Ordering::Release);
+            patience.wait_or_sleep();
+            if self.find(bucket, tag).is_some() {
+                return Ok(false);
+            }
+        }
+    }
+
+    /// Puts `entry` into the first empty cell.
+    fn claim<'a>(&'a self, mut bucket: &'a Bucket, entry: Entry) -> Result<&'a AtomicU64, Error> {
+        loop {
+            let take = |cell: &&AtomicU64| {
+                Entry::load(cell).is_empty()
+                    && cell.compare_exchange(Entry::EMPTY.0, entry.0, Ordering::AcqRel, Ordering::Relaxed).is_ok()
+            };
+            if let Some(cell) = bucket.entries.iter().find(take) {
+                return Ok(cell);
+            }
+            match self.overflow.after(bucket) {
+                Some(next) => bucket = next,
+                None => self.overflow.extend(bucket)?,
+            }
+        }
+    }
+
+    /// Swaps one published entry for another, or for an empty one. False if `old` is not there.
+    fn exchange(&self, bucket: &Bucket, old: Entry, new: Entry) -> bool {
+        let cell = self.cells(bucket).find(|cell| Entry::load(cell) == old);
+        cell.is_some_and(|cell| cell.compare_exchange(old.0, new.0, Ordering::AcqRel, Ordering::Relaxed).is_ok())
+    }
+
+    /// Drops the entries that `keep` refuses, moves the others to the front, and returns the overflow buckets that this
+    /// empties. So the number of overflow buckets follows the load, and not its history.
+    fn repack(&self, bucket: &Bucket, keep: impl Fn(Entry) -> bool) {
+        let mut targets = self.cells(bucket);
+        let mut kept: usize = 0;
+        for cell in self.cells(bucket) {
+            let entry = Entry::load(cell);
+            if !entry.is_empty() && keep(entry) {
+                targets.next().expect("targets trail the cells").store(entry.0, Ordering::Release);
+                kept += 1;
+            }
+        }
+        targets.for_each(|cell| cell.store(Entry::EMPTY.0, Ordering::Release));
+        let last = self.with_overflow(bucket).nth(kept.saturating_sub(1) / bucket::ENTRIES);
+        if let Some(last) = last.filter(|last| self.overflow.after(last).is_some()) {
+            self.overflow.truncate(last);
+        }
+    }
+}
+
+/// The number of main buckets at one moment. Between two powers of two, the low buckets have split and the rest not.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Size(usize);
+
+impl Size {
+    #[inline]
+    fn bucket_of(self, hash: KeyHash) -> usize {
+        let mask = usize::MAX >> self.0.leading_zeros();
+        let number = hash.0 as usize & mask;
+        std::hint::select_unpredictable(number < self.0, number, number & mask >> 1)
+    }
+
+    /// The bits that all hashes in the bucket of `hash` share.
+    fn shared_mask(self, hash: KeyHash) -> usize {
+        let half = 1 << self.0.ilog2();
+        let has_split = hash.0 as usize & (half - 1) < self.0 - half;
+        if has_split { 2 * half - 1 } else { half - 1 }
+    }
+}

@@ -1,0 +1,75 @@
+//! Keys and their hashes.
+
+use rapidhash::v3::{RapidSecrets, rapidhash_v3_inline};
+
+use crate::{Database, Error};
+
+/// The longest key or value, in bytes: 512 MB.
+pub const MAX_LENGTH: usize = 512 << 20;
+
+/// A key's hash in one store. It is the same in every database, so a change of database never outdates it.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct KeyHash(pub(crate) u64);
+
+#[cfg(loom)]
+impl KeyHash {
+    /// A hash that puts a key where a model wants it.
+    pub fn chosen(bits: u64) -> Self {
+        Self(bits)
+    }
+}
+
+/// A key in one database, hashed for the store that made it. No other store can use it.
+#[derive(Debug, Clone, Copy)]
+pub struct Key<'a> {
+    bytes: &'a [u8],
+    hash: KeyHash,
+    database: Database,
+}
+
+impl<'a> Key<'a> {
+    /// The key's name.
+    #[inline]
+    pub fn bytes(self) -> &'a [u8] {
+        self.bytes
+    }
+
+    /// The hash by which the key is prefetched and locked.
+    #[inline]
+    pub fn hash(self) -> KeyHash {
+        self.hash
+    }
+
+    /// The database that the key is in.
+    #[inline]
+    pub fn database(self) -> Database {
+        self.database
+    }
+
+    /// The same name in another database. A lock on one covers both.
+    #[inline]
+    pub fn in_database(self, database: Database) -> Self {
+        Self { database, ..self }
+    }
+}
+
+/// The hash function of one store, seeded at random so that clients cannot aim at a bucket.
+pub struct Hasher(RapidSecrets);
+
+impl Hasher {
+    pub fn random() -> Result<Self, Error> {
+        let seed = if cfg!(loom) { Ok(1) } else { getrandom::u64() };
+        let seed = seed.map_err(|error| Error::CannotOpen(format!("no random seed for the hash: {error}")))?;
+        Ok(Self(RapidSecrets::seed(seed)))
+    }
+
+    #[inline]
+    pub fn hash(&self, bytes: &[u8]) -> KeyHash {
+        KeyHash(rapidhash_v3_inline::<true, false, false>(bytes, &self.0))
+    }
+
+    #[inline]
+    pub fn key<'a>(&self, database: Database, bytes: &'a [u8]) -> Key<'a> {
+        Key { bytes, hash: self.hash(bytes), database }
+    }
+}

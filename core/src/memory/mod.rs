@@ -1,0 +1,39 @@
+//! Memory straight from the operating system, and hints to the cache.
+//!
+//! The index and the log bypass the allocator: their blocks are zero until touched, can sit on huge pages, and leave
+//! the process the moment that they are dropped.
+#![allow(unsafe_code)]
+
+mod block;
+mod directory;
+mod word;
+
+pub use block::Zeroed;
+pub use directory::Directory;
+pub use word::Word;
+
+/// Starts loading the cache line at `pointer`, which need not be valid.
+#[inline(always)]
+pub fn prefetch<T>(pointer: *const T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch never faults, and every x86-64 processor has the instruction.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(pointer.cast());
+    }
+    #[cfg(target_arch = "aarch64")]
+    // SAFETY: a prefetch never faults and changes no register.
+    unsafe {
+        std::arch::asm!("prfm pldl1keep, [{}]", in(reg) pointer, options(nostack, preserves_flags, readonly));
+    }
+    #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
+    let _ = pointer;
+}
+
+/// Asks the C allocator to give its free pages back, which it otherwise does only at the top of each heap.
+pub fn trim_heap() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: malloc_trim has no precondition and is thread-safe.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}

@@ -1,0 +1,41 @@
+//! How a store is sized. The defaults fit any amount of data.
+
+use crate::Error;
+use crate::index::BUCKET_BYTES;
+use crate::sync::sized;
+
+/// The settings of a [`Store`](crate::Store). Sizes are powers of two.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Options {
+    /// The size at which the index starts. It can double 18 times.
+    pub index_bytes: usize,
+    /// The size at which the index stops growing. It still takes more keys, but lookups slow down.
+    pub index_max_bytes: Option<usize>,
+    /// The size of a page of the log: the unit in which memory is taken and given back. It limits no key or value.
+    pub page_bytes: usize,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { index_bytes: 1 << 20, index_max_bytes: None, page_bytes: 2 << 20 }
+    }
+}
+
+impl Options {
+    pub(crate) fn check(&self) -> Result<(), Error> {
+        const MAX_INDEX_BYTES: usize = 256 << 30;
+        check_size("the index size", self.index_bytes, BUCKET_BYTES, MAX_INDEX_BYTES)?;
+        if let Some(bytes) = self.index_max_bytes {
+            check_size("the largest index size", bytes, self.index_bytes, MAX_INDEX_BYTES)?;
+        }
+        check_size("the page size", self.page_bytes, sized(4096, 128), 1 << 30)
+    }
+}
+
+fn check_size(what: &str, bytes: usize, least: usize, most: usize) -> Result<(), Error> {
+    if bytes.is_power_of_two() && (least..=most).contains(&bytes) {
+        return Ok(());
+    }
+    Err(Error::CannotOpen(format!("{what} is {bytes} bytes, and must be a power of two from {least} to {most}")))
+}

@@ -1,0 +1,141 @@
+//! Records: one key, its value and its expiry, in a slot of the log.
+//!
+//! This is the only module that touches a slot's bytes. They are read under the bucket's latch and written under it
+//! for writing, so no plain access races. The header alone is atomic, because compaction looks at it with no latch.
+
+mod chain;
+mod header;
+mod page;
+mod slot;
+
+use std::fmt;
+
+use bytes::Bytes;
+pub use chain::{ChainMut, Contents, find, records};
+use header::Shape;
+pub use page::{FrozenSlot, frozen_slots, is_dead, release_heap};
+pub use slot::{Heap, Slot, ValuePart};
+use slot::{KeyPart, POINTER_BYTES, bytes_needed};
+
+use crate::log::Log;
+use crate::time::Clock;
+use crate::{Error, KeyHash, MAX_LENGTH, UnixMillis};
+
+/// What a value's bytes mean. The store keeps it in the record's header and gives it no meaning of its own.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+pub struct Kind(pub u8);
+
+impl Kind {
+    /// Plain bytes: what a Redis client calls a string.
+    pub const STRING: Self = Self(0);
+}
+
+/// A key and its value, borrowed from the transaction that keeps them still.
+#[derive(Clone, Copy)]
+pub struct Record<'a> {
+    slot: Slot<'a>,
+    clock: &'a Clock,
+}
+
+impl<'a> Record<'a> {
+    #[inline]
+    pub(crate) fn new(slot: Slot<'a>, clock: &'a Clock) -> Self {
+        Self { slot, clock }
+    }
+
+    /// The key's name.
+    #[inline]
+    pub fn key(self) -> &'a [u8] {
+        self.slot.key()
+    }
+
+    /// What the value is.
+    #[inline]
+    pub fn kind(self) -> Kind {
+        self.slot.link().kind()
+    }
+
+    /// The value.
+    #[inline]
+    pub fn bytes(self) -> &'a [u8] {
+        self.slot.value()
+    }
+
+    /// The value, to keep after the transaction. A large one is shared, not copied.
+    pub fn to_bytes(self) -> Bytes {
+        struct Owner(Heap);
+        impl AsRef<[u8]> for Owner {
+            fn as_ref(&self) -> &[u8] {
+                &self.0
+            }
+        }
+        Bytes::from_owner(Owner(self.to_owned_value().bytes))
+    }
+
+    /// The value and its kind, to give to another key. A large one is shared until either key changes.
+    pub fn to_owned_value(self) -> OwnedValue {
+        let bytes = match self.slot.value_part() {
+            ValuePart::Heap(heap) => heap,
+            ValuePart::Inline(_) => Heap::new(self.bytes().to_vec()),
+        };
+        OwnedValue { kind: self.kind(), bytes }
+    }
+
+    /// The last millisecond of the key's life, if it has one.
+    #[inline]
+    pub fn expiry(self) -> Option<UnixMillis> {
+        self.slot.expiry()
+    }
+
+    /// Seconds between the key's last use and this one.
+    pub fn idle_seconds(self) -> u32 {
+        self.clock.seconds_since(self.slot.shape().stamp())
+    }
+}
+
+impl fmt::Debug for Record<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut record = f.debug_struct("Record");
+        record.field("kind", &self.kind()).field("len", &self.bytes().len()).field("expiry", &self.expiry()).finish()
+    }
+}
+
+/// A value that belongs to no key.
+#[derive(Clone)]
+pub struct OwnedValue {
+    pub(crate) kind: Kind,
+    pub(crate) bytes: Heap,
+}
+
+/// Whether a key leaves room in a slot for a pointer to its value and for an expiry.
+#[inline]
+fn key_is_inline(log: &Log, len: usize) -> bool {
+    len <= Shape::MAX_KEY_BYTES && bytes_needed(len, POINTER_BYTES, true) <= log.max_slot_bytes()
+}
+
+/// Whether a value goes into its key's slot. Room for an expiry is always left, so adding one never changes this.
+#[inline]
+pub fn value_is_inline(log: &Log, key_len: usize, len: usize) -> bool {
+    let key_bytes = if key_is_inline(log, key_len) { key_len } else { slot::HEAP_KEY_BYTES };
+    len <= log.max_slot_bytes() - bytes_needed(key_bytes, 0, true)
+}
+
+#[inline]
+fn key_part<'a>(log: &Log, key: &'a [u8], hash: KeyHash) -> Result<KeyPart<'a>, Error> {
+    if key_is_inline(log, key.len()) {
+        return Ok(KeyPart::Inline(key));
+    }
+    Ok(KeyPart::Heap(heap_from(key, key.len())?, hash))
+}
+
+/// A heap block of `len` bytes: the start of `bytes`, then zeros.
+pub fn heap_from(bytes: &[u8], len: usize) -> Result<Heap, Error> {
+    if len > MAX_LENGTH {
+        return Err(Error::TooLong);
+    }
+    let mut block = Vec::new();
+    block.try_reserve_exact(len).map_err(|_| Error::OutOfMemory)?;
+    block.extend_from_slice(&bytes[..len.min(bytes.len())]);
+    block.resize(len, 0);
+    Ok(Heap::new(block))
+}

@@ -1,0 +1,63 @@
+//! Walking a page from slot to slot, with no help from the index.
+#![allow(unsafe_code)]
+
+use std::iter;
+
+use super::header::{Flag, Shape};
+use super::slot::{Header, SlotMut};
+use crate::KeyHash;
+use crate::batch::Scope;
+use crate::log::{Address, Log};
+
+/// Drops what the live records of a log hold on the heap.
+pub fn release_heap(log: &mut Log) {
+    let mut page = log.begin();
+    while page < log.tail() {
+        for (_, header, shape) in slots(log, page, log.first_slot(page)) {
+            if !shape.has(Flag::Dead) && (shape.has(Flag::HeapKey) || shape.has(Flag::HeapValue)) {
+                // SAFETY: the record is live, and `&mut Log` shows that no session can reach it.
+                drop(unsafe { SlotMut::new(header) }.kill());
+            }
+        }
+        page = page.plus(log.page_bytes());
+    }
+}
+
+/// The slots of `page` from `start` on, live or dead.
+fn slots(log: &Log, page: Address, start: Address) -> impl Iterator<Item = (Address, Header<'_>, Shape)> {
+    let mut next = start;
+    iter::from_fn(move || {
+        let (address, header) = (next, Header::in_page(log, page, next)?);
+        let shape = header.shape();
+        next = address.plus(shape.class().bytes());
+        Some((address, header, shape))
+    })
+}
+
+/// A slot of a read-only page.
+pub struct FrozenSlot {
+    pub address: Address,
+    pub end: Address,
+    /// The hash of its key, if the record was live a moment ago.
+    pub hash: Option<KeyHash>,
+}
+
+/// The slots of the log's first page, from `start` on. `start` must be a slot's, or the end of the last one.
+///
+/// # Safety
+///
+/// The page must have been read-only since before a synchronization that has ended.
+pub unsafe fn frozen_slots(scope: Scope<'_>, start: Address) -> impl Iterator<Item = FrozenSlot> {
+    let log = &scope.tables.log;
+    slots(log, log.begin(), start).map(move |(address, header, shape)| FrozenSlot {
+        address,
+        end: address.plus(shape.class().bytes()),
+        // SAFETY: the caller's promise, and the shape is a live one.
+        hash: (!shape.has(Flag::Dead)).then(|| unsafe { header.frozen_hash(shape, &scope.shared.hasher) }),
+    })
+}
+
+/// Whether the record that was at `address` has died.
+pub fn is_dead(log: &Log, address: Address) -> bool {
+    Header::at(log, address).shape().has(Flag::Dead)
+}

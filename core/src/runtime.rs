@@ -1,0 +1,132 @@
+//! What the server needs from an executor. Each runtime adapter implements it, and one test suite holds them to it.
+//!
+//! Nothing here is `Send`, and buffers are handed over rather than lent, because that is what an io_uring executor can
+//! promise. Listening and accepting are not here: they happen on a thread of their own, which hands over sockets.
+
+use std::future::Future;
+use std::os::fd::OwnedFd;
+use std::time::Duration;
+use std::{fmt, io};
+
+use bytes::Bytes;
+
+/// A single-threaded executor with sockets and timers. Its wakers work from any thread.
+pub trait Runtime: 'static {
+    /// The runtime's name, for logs.
+    const NAME: &'static str;
+
+    /// The half of a connection that receives.
+    type Receiver: Receiver;
+    /// The half of a connection that sends.
+    type Sender: Sender;
+
+    /// Finds out how this machine lets the runtime do I/O. With no wish, it is the best way that works.
+    fn probe(wish: Option<IoDriver>) -> Result<Probe, Unavailable>;
+
+    /// Starts an executor on this thread and runs `main` on it. Tasks that outlive `main` are abandoned.
+    fn block_on<F: Future + 'static>(driver: IoDriver, main: F) -> io::Result<F::Output>;
+
+    /// Runs `task` on this thread's executor.
+    fn spawn(task: impl Future<Output = ()> + 'static);
+
+    /// Waits for at least `duration`.
+    fn sleep(duration: Duration) -> impl Future<Output = ()>;
+
+    /// Takes over a connected stream socket, TCP or Unix. It closes when both halves are dropped.
+    fn adopt(socket: OwnedFd) -> io::Result<(Self::Receiver, Self::Sender)>;
+}
+
+/// The half of a connection that receives.
+pub trait Receiver: 'static {
+    /// Fills the start of `buffer`, and returns how many bytes that is: 0 at the end of the stream.
+    ///
+    /// Dropping the future can lose bytes, so drop it only with the connection.
+    fn receive(&mut self, buffer: Box<[u8]>) -> impl Future<Output = (io::Result<usize>, Box<[u8]>)>;
+}
+
+/// The half of a connection that sends.
+pub trait Sender: 'static {
+    /// Sends some of `chunk` from byte `from` on, and returns how many bytes that is.
+    fn send(&mut self, chunk: Chunk, from: usize) -> impl Future<Output = (io::Result<usize>, Chunk)>;
+}
+
+/// Bytes to send. They stay at one address when the chunk moves.
+#[derive(Debug)]
+pub enum Chunk {
+    /// A buffer that its owner can use again afterwards.
+    Owned(Vec<u8>),
+    /// Bytes that the store or another connection shares.
+    Shared(Bytes),
+}
+
+impl std::ops::Deref for Chunk {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        match self {
+            Self::Owned(bytes) => bytes,
+            Self::Shared(bytes) => bytes,
+        }
+    }
+}
+
+/// A kernel interface for I/O.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum IoDriver {
+    /// Completions, through io_uring.
+    IoUring,
+    /// Readiness, through epoll.
+    Epoll,
+}
+
+impl fmt::Display for IoDriver {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::IoUring => "io_uring",
+            Self::Epoll => "epoll",
+        })
+    }
+}
+
+/// How a runtime will do I/O.
+#[derive(Debug, Clone)]
+pub struct Probe {
+    /// The interface to pass to [`Runtime::block_on`].
+    pub driver: IoDriver,
+    /// Why io_uring was passed over, if it was tried.
+    pub fallback: Option<Unavailable>,
+}
+
+/// Why a runtime cannot use an interface here.
+#[derive(Debug, Clone)]
+pub struct Unavailable {
+    /// What is in the way.
+    pub cause: String,
+    /// What the user can do about it.
+    pub cure: String,
+}
+
+impl Unavailable {
+    /// Explains a failure to set up a ring.
+    pub fn io_uring(error: &io::Error) -> Self {
+        let cure = match error.raw_os_error() {
+            Some(libc::ENOMEM) => "raise the limit on locked memory (`ulimit -l`)",
+            Some(libc::EMFILE | libc::ENFILE) => "raise the limit on open files (`ulimit -n`)",
+            _ => {
+                "use Linux 5.8 or later with `sysctl kernel.io_uring_disabled=0`, and in a container a seccomp profile \
+                 that allows io_uring_setup, io_uring_enter and io_uring_register"
+            }
+        };
+        Self { cause: format!("io_uring is not available: {error}"), cure: cure.into() }
+    }
+}
+
+impl fmt::Display for Unavailable {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}; {}", self.cause, self.cure)
+    }
+}
+
+impl std::error::Error for Unavailable {}

@@ -1,0 +1,150 @@
+//! One thread's or task's way into the store.
+
+use std::cell::RefCell;
+use std::sync::Arc;
+
+use crate::counters::Counters;
+use crate::epoch::Participant;
+use crate::expiry::Timer;
+use crate::log::FreeSlots;
+use crate::store::Shared;
+use crate::{Access, Batch, Busy, Cursor, Database, Entry, Error, KeyHash, Record, Store, Transaction, UnixMillis};
+
+/// What a session keeps to itself, so that its operations write to nothing shared but their buckets and records.
+pub struct Local {
+    pub counters: Arc<Counters>,
+    pub free: FreeSlots,
+    /// Armed during this batch.
+    pub timers: Vec<Timer>,
+    /// Chains in which a read has met an expired record.
+    pub untidy: RefCell<Vec<KeyHash>>,
+}
+
+/// A session's state. It outlives the session, to serve the next, because its counters are part of the totals.
+pub struct Seat {
+    participant: Participant,
+    local: Local,
+}
+
+impl Seat {
+    pub fn new(shared: &Shared) -> Self {
+        let counters = shared.tally.register();
+        let local = Local { counters, free: FreeSlots::new(), timers: Vec::new(), untidy: RefCell::default() };
+        Self { participant: shared.epochs().register(), local }
+    }
+
+    #[inline]
+    pub fn batch<'a>(&'a mut self, shared: &'a Shared) -> Result<Batch<'a>, Busy> {
+        let pin = shared.epochs().pin(&mut self.participant)?;
+        Ok(Batch::new(shared, &mut self.local, pin))
+    }
+}
+
+/// Reads and writes a [`Store`]. It takes some 20 KB, so have one for each thread or long-lived task.
+///
+/// Each async method is one atomic step. It finishes at once unless another thread holds its key for long, and the
+/// closure that it takes runs at most once, with the key latched: keep it short.
+pub struct Session {
+    store: Store,
+    /// `None` only during `drop`.
+    seat: Option<Seat>,
+    database: Database,
+}
+
+impl Session {
+    pub(crate) fn new(store: Store) -> Self {
+        let vacant = store.shared().vacant_seats.lock().pop();
+        let seat = vacant.unwrap_or_else(|| Seat::new(store.shared()));
+        Self { store, seat: Some(seat), database: Database::default() }
+    }
+
+    /// The store that this session is on.
+    pub fn store(&self) -> &Store {
+        &self.store
+    }
+
+    /// Chooses the database of the async methods. At first it is number 0.
+    pub fn select(&mut self, database: Database) {
+        self.database = database;
+    }
+
+    /// Enters the store for a run of operations. `Busy` while another session has locked everything.
+    #[inline]
+    pub fn batch(&mut self) -> Result<Batch<'_>, Busy> {
+        self.seat.as_mut().expect("a session has its seat until it is dropped").batch(self.store.shared())
+    }
+
+    /// Calls `attempt` in a new batch until it is not `Busy`, and parks in between.
+    pub async fn retry<T>(&mut self, mut attempt: impl FnMut(&mut Batch<'_>) -> Result<T, Busy>) -> T {
+        loop {
+            if let Ok(result) = self.batch().and_then(|mut batch| attempt(&mut batch)) {
+                return result;
+            }
+            self.store.pause().await;
+        }
+    }
+
+    /// Locks one key and runs `action`.
+    async fn on_key<T>(&mut self, hash: KeyHash, access: Access, action: impl FnOnce(&mut Transaction<'_>) -> T) -> T {
+        let mut action = Some(action);
+        self.retry(|batch| batch.lock(hash, access).map(|mut locked| once(&mut action)(&mut locked))).await
+    }
+
+    /// Shows the key's record to `reader`. `None` if the key is absent or has expired.
+    pub async fn read<T>(&mut self, key: &[u8], reader: impl FnOnce(Record<'_>) -> T) -> Result<Option<T>, Error> {
+        let key = self.store.key(self.database, key);
+        self.on_key(key.hash(), Access::Read, |locked| Ok(locked.read(key)?.map(reader))).await
+    }
+
+    /// Makes the key a string with this value and this expiry, whatever it was.
+    pub async fn upsert(&mut self, key: &[u8], value: &[u8], expiry: Option<UnixMillis>) -> Result<(), Error> {
+        self.modify(key, |entry| entry.set(value, expiry)).await
+    }
+
+    /// Lets `updater` read and change the key, present or not.
+    pub async fn modify<T>(
+        &mut self,
+        key: &[u8],
+        updater: impl FnOnce(&mut Entry<'_>) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let key = self.store.key(self.database, key);
+        self.on_key(key.hash(), Access::Write, |locked| updater(&mut locked.modify(key)?)).await
+    }
+
+    /// Removes the key. False if it was absent.
+    pub async fn delete(&mut self, key: &[u8]) -> Result<bool, Error> {
+        self.modify(key, |entry| Ok(entry.remove())).await
+    }
+
+    /// One step of a scan, as [`Transaction::scan`] describes it.
+    pub async fn scan(
+        &mut self,
+        cursor: Cursor,
+        count: usize,
+        mut visit: impl FnMut(Record<'_>),
+    ) -> Result<Cursor, Error> {
+        let database = self.database;
+        Ok(self.retry(|batch| batch.lock_nothing().scan(database, cursor, count, &mut visit)).await)
+    }
+
+    /// Locks several keys, made by [`Store::key`], and runs `body` on them atomically.
+    pub async fn transact<T>(
+        &mut self,
+        keys: &[(crate::Key<'_>, Access)],
+        body: impl FnOnce(&mut Transaction<'_>) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let mut wanted: Vec<(KeyHash, Access)> = keys.iter().map(|&(key, access)| (key.hash(), access)).collect();
+        let mut body = Some(body);
+        self.retry(|batch| batch.lock_many(&mut wanted).map(|mut locked| once(&mut body)(&mut locked))).await
+    }
+}
+
+fn once<F>(action: &mut Option<F>) -> F {
+    action.take().expect("an attempt that gets its locks is the last")
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.store.shared().vacant_seats.lock().extend(self.seat.take());
+    }
+}

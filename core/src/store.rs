@@ -1,0 +1,135 @@
+//! The store: what all sessions share, and the threads that look after it.
+
+use std::sync::Arc;
+
+use crate::counters::Tally;
+use crate::database::Spaces;
+use crate::driver::Background;
+use crate::epoch::{Epochs, Protected};
+use crate::expiry::Timers;
+use crate::index::Index;
+use crate::key::Hasher;
+use crate::log::{Address, Log};
+use crate::parking::Parking;
+use crate::session::Seat;
+use crate::sync::Mutex;
+use crate::{Database, Error, Key, Options, Session, Statistics, Transaction, record};
+
+/// The index and the log that it leads into. Clearing the store replaces both.
+pub struct Tables {
+    pub index: Index,
+    pub log: Log,
+}
+
+impl Tables {
+    pub fn new(options: &Options, start: Address) -> Result<Self, Error> {
+        let index = Index::new(options.index_bytes, options.index_max_bytes)?;
+        Ok(Self { index, log: Log::new(options.page_bytes, start)? })
+    }
+}
+
+impl Drop for Tables {
+    fn drop(&mut self) {
+        record::release_heap(&mut self.log);
+    }
+}
+
+pub struct Shared {
+    pub options: Options,
+    pub hasher: Hasher,
+    pub tables: Protected<Tables>,
+    pub spaces: Spaces,
+    pub tally: Tally,
+    pub timers: Timers,
+    pub parking: Parking,
+    pub vacant_seats: Mutex<Vec<Seat>>,
+}
+
+impl Shared {
+    /// The log starts at `start`.
+    pub fn new(options: Options, start: Address) -> Result<Arc<Self>, Error> {
+        options.check()?;
+        Ok(Arc::new(Self {
+            hasher: Hasher::random()?,
+            tables: Protected::new(Tables::new(&options, start)?),
+            spaces: Spaces::new(),
+            tally: Tally::default(),
+            timers: Timers::default(),
+            parking: Parking::default(),
+            vacant_seats: Mutex::default(),
+            options,
+        }))
+    }
+
+    #[inline]
+    pub fn epochs(&self) -> &Epochs {
+        self.tables.epochs()
+    }
+}
+
+/// A handle to a store in memory. Clones share it; it closes when the last handle and the last session are dropped.
+#[derive(Clone)]
+pub struct Store {
+    shared: Arc<Shared>,
+    /// `None` where a test or a model runs the driver by hand.
+    _background: Option<Arc<Background>>,
+}
+
+impl Store {
+    /// Opens an empty store, and starts the two threads that look after it.
+    pub fn open(options: Options) -> Result<Self, Error> {
+        let shared = Shared::new(options, Address(0))?;
+        let background = Background::start(&shared)?;
+        Ok(Self { shared, _background: Some(Arc::new(background)) })
+    }
+
+    /// Opens a store with no threads, whose log starts at `start`, and returns its driver with it.
+    #[cfg(any(test, loom))]
+    #[doc(hidden)]
+    pub fn open_undriven(options: Options, start: Address) -> Result<(Self, crate::driver::Driver), Error> {
+        let shared = Shared::new(options, start)?;
+        let driver = crate::driver::Driver::new(Arc::clone(&shared));
+        Ok((Self { shared, _background: None }, driver))
+    }
+
+    #[inline]
+    pub(crate) fn shared(&self) -> &Shared {
+        &self.shared
+    }
+
+    /// Opens a session.
+    pub fn session(&self) -> Session {
+        Session::new(self.clone())
+    }
+
+    /// Hashes a key.
+    #[inline]
+    pub fn key<'k>(&self, database: Database, bytes: &'k [u8]) -> Key<'k> {
+        self.shared.hasher.key(database, bytes)
+    }
+
+    /// Parks the task for a moment after a [`Busy`](crate::Busy), and leaves its thread to other tasks.
+    pub async fn pause(&self) {
+        self.shared.parking.pause().await;
+    }
+}
+
+impl Transaction<'_> {
+    /// The store's figures. They need no lock.
+    pub fn statistics(&self) -> Statistics {
+        let scope = self.scope();
+        let (Tables { index, log }, Shared { spaces, tally, timers, .. }) = (scope.tables, scope.shared);
+        Statistics {
+            databases: Database::all().map(|database| tally.keys_in(spaces.of(database))).collect(),
+            index_bytes: index.main_bytes() as u64,
+            overflow_bytes: index.overflow_bytes() as u64,
+            log_bytes: log.bytes(),
+            dead_bytes: tally.sum(|counters| &counters.dead_bytes),
+            heap_bytes: tally.sum(|counters| &counters.heap_bytes),
+            timer_bytes: timers.bytes(),
+            expired_keys: tally.sum(|counters| &counters.expired),
+            reused_slots: tally.sum(|counters| &counters.reused_slots),
+            compacted_pages: tally.sum(|counters| &counters.compacted_pages),
+        }
+    }
+}

@@ -1,0 +1,150 @@
+//! Transactions: read, upsert, modify, delete and scan, on keys that are latched from start to end.
+//!
+//! A transaction takes all its latches before it begins, or none, and holds them until it is dropped. So its
+//! operations are atomic together, and cannot fail for want of a latch halfway. There is no rollback.
+
+mod entry;
+mod scan;
+mod whole;
+
+pub use entry::Entry;
+pub(crate) use scan::Lookahead;
+use smallvec::SmallVec;
+
+use crate::batch::Scope;
+use crate::epoch::Gate;
+use crate::index::{Hold, HoldMut, Index, Latched};
+use crate::record::{self, ChainMut, Slot};
+use crate::session::Local;
+use crate::{Database, Error, Key, KeyHash, Record, UnixMillis};
+
+/// What a transaction has locked.
+pub(crate) enum Locks<'a> {
+    Nothing,
+    One(Latched<'a>),
+    /// In order of bucket number.
+    Many(SmallVec<[Latched<'a>; 2]>),
+    Everything(Gate<'a>),
+}
+
+impl Locks<'_> {
+    #[inline]
+    fn hold<'s>(&'s self, index: &'s Index, hash: KeyHash) -> Option<Hold<'s>> {
+        match self {
+            Self::One(latched) => (latched.number() == index.bucket_number(hash)).then(|| latched.hold()),
+            Self::Many(all) => Some(all[position(all, index, hash)?].hold()),
+            Self::Everything(gate) => Some(index.hold_behind(gate, hash)),
+            Self::Nothing => None,
+        }
+    }
+
+    #[inline]
+    fn hold_mut<'s>(&'s mut self, index: &'s Index, hash: KeyHash) -> Option<HoldMut<'s>> {
+        match self {
+            Self::One(latched) if latched.number() == index.bucket_number(hash) => latched.hold_mut(),
+            Self::Many(all) => position(all, index, hash).and_then(|position| all[position].hold_mut()),
+            Self::Everything(gate) => Some(index.hold_mut_behind(gate, hash)),
+            Self::One(_) | Self::Nothing => None,
+        }
+    }
+}
+
+fn position(all: &[Latched<'_>], index: &Index, hash: KeyHash) -> Option<usize> {
+    all.binary_search_by_key(&index.bucket_number(hash), Latched::number).ok()
+}
+
+/// Atomic access to the keys that were locked for it, by one of [`Batch`](crate::Batch)'s `lock` methods.
+pub struct Transaction<'a> {
+    scope: Scope<'a>,
+    local: &'a mut Local,
+    locks: Locks<'a>,
+}
+
+impl<'a> Transaction<'a> {
+    #[inline]
+    pub(crate) fn new(scope: Scope<'a>, local: &'a mut Local, locks: Locks<'a>) -> Self {
+        Self { scope, local, locks }
+    }
+
+    /// The time by which this transaction judges expiries. It stands still.
+    #[inline]
+    pub fn now(&self) -> UnixMillis {
+        self.scope.clock.now
+    }
+
+    /// Hashes a key.
+    #[inline]
+    pub fn key<'k>(&self, database: Database, bytes: &'k [u8]) -> Key<'k> {
+        self.scope.shared.hasher.key(database, bytes)
+    }
+
+    #[inline]
+    fn find(&self, key: Key<'_>) -> Result<Option<Slot<'_>>, Error> {
+        let Scope { shared, tables, clock, .. } = self.scope;
+        let hold = self.locks.hold(&tables.index, key.hash()).ok_or(Error::NotLocked)?;
+        let slot = record::find(&tables.log, hold, key.hash(), shared.spaces.of(key.database()), key.bytes());
+        if slot.is_some_and(|slot| clock.has_passed(slot.expiry())) {
+            self.local.untidy.borrow_mut().push(key.hash());
+            return Ok(None);
+        }
+        Ok(slot)
+    }
+
+    /// The key's record, unless it is absent or has expired.
+    #[inline]
+    pub fn read(&self, key: Key<'_>) -> Result<Option<Record<'_>>, Error> {
+        let clock = self.scope.clock;
+        Ok(self.find(key)?.inspect(|slot| slot.touch(clock.stamp)).map(|slot| Record::new(slot, clock)))
+    }
+
+    /// As [`read`](Self::read), but it does not count as a use of the key.
+    #[inline]
+    pub fn peek(&self, key: Key<'_>) -> Result<Option<Record<'_>>, Error> {
+        Ok(self.find(key)?.map(|slot| Record::new(slot, self.scope.clock)))
+    }
+
+    /// Makes the key a string with this value and this expiry, whatever it was.
+    #[inline]
+    pub fn upsert(&mut self, key: Key<'_>, value: &[u8], expiry: Option<UnixMillis>) -> Result<(), Error> {
+        self.modify(key)?.set(value, expiry)
+    }
+
+    /// The key, to be read and changed.
+    #[inline]
+    pub fn modify<'e>(&'e mut self, key: Key<'e>) -> Result<Entry<'e>, Error> {
+        let space = self.scope.shared.spaces.of(key.database());
+        Ok(Entry::new(self.chain(key.hash())?, space, key.bytes()))
+    }
+
+    /// Removes the key. False if it was absent.
+    #[inline]
+    pub fn delete(&mut self, key: Key<'_>) -> Result<bool, Error> {
+        Ok(self.modify(key)?.remove())
+    }
+
+    #[inline]
+    pub(crate) fn chain(&mut self, hash: KeyHash) -> Result<ChainMut<'_>, Error> {
+        let hold = self.locks.hold_mut(&self.scope.tables.index, hash).ok_or(Error::NotLocked)?;
+        Ok(ChainMut::open(self.scope, self.local, hold, hash))
+    }
+
+    /// Tidies every chain in the bucket of `hash`, and reports each that still has an expiry.
+    pub(crate) fn tidy_bucket(
+        &mut self,
+        hash: KeyHash,
+        mut expiring: impl FnMut(KeyHash, UnixMillis),
+    ) -> Result<(), Error> {
+        let hold = self.locks.hold(&self.scope.tables.index, hash).ok_or(Error::NotLocked)?;
+        let chains: SmallVec<[KeyHash; 16]> = hold.chains(hash).map(|(chain, _)| chain).collect();
+        for chain in chains {
+            if let Some(deadline) = self.chain(chain)?.tidy() {
+                expiring(chain, deadline);
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn scope(&self) -> Scope<'a> {
+        self.scope
+    }
+}

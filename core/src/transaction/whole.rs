@@ -1,0 +1,64 @@
+//! Operations on whole databases. Each needs a transaction from [`Batch::lock_everything`](crate::Batch).
+
+use super::{Locks, Transaction};
+use crate::store::Tables;
+use crate::{Cursor, Database, Error, KeyCounts};
+
+impl Transaction<'_> {
+    fn check_alone(&self) -> Result<(), Error> {
+        if matches!(self.locks, Locks::Everything(_)) { Ok(()) } else { Err(Error::NotLocked) }
+    }
+
+    /// The exact number of keys in a database, in constant time. Needs a lock on everything.
+    pub fn count(&self, database: Database) -> Result<KeyCounts, Error> {
+        self.check_alone()?;
+        let shared = self.scope.shared;
+        Ok(shared.tally.keys_in(shared.spaces.of(database)))
+    }
+
+    /// Exchanges the keys of two databases, in constant time. Needs a lock on everything.
+    pub fn swap(&mut self, first: Database, second: Database) -> Result<(), Error> {
+        self.check_alone()?;
+        self.scope.shared.spaces.swap(first, second);
+        Ok(())
+    }
+
+    /// Removes every key of a database. Their memory comes back in the background. Needs a lock on everything.
+    pub fn clear(&mut self, database: Database) -> Result<(), Error> {
+        let is_empty = |database| self.count(database).map(|counts| counts.keys == 0);
+        if is_empty(database)? {
+            return Ok(());
+        }
+        if Database::all().all(|other| other == database || is_empty(other) == Ok(true)) {
+            return self.clear_all();
+        }
+        let spaces = &self.scope.shared.spaces;
+        if spaces.renew(database) {
+            return Ok(());
+        }
+        // Databases are being cleared faster than the driver sweeps, so this caller does the work.
+        let space = spaces.of(database);
+        spaces.set_retired(space, true);
+        let mut cursor = Cursor::START;
+        loop {
+            self.tidy_bucket(cursor.hash(), |_, _| ())?;
+            cursor = self.scope.tables.index.after(cursor);
+            if cursor == Cursor::START {
+                spaces.set_retired(space, false);
+                return Ok(());
+            }
+        }
+    }
+
+    /// Removes every key of every database. Their memory comes back in the background. Needs a lock on everything.
+    pub fn clear_all(&mut self) -> Result<(), Error> {
+        self.check_alone()?;
+        let (shared, pin) = (self.scope.shared, self.scope.pin);
+        // The new log starts above the old one, so every address that a session still remembers is out of its reach.
+        let start = self.scope.tables.log.tail();
+        shared.tables.replace(pin, Tables::new(&shared.options, start)?);
+        self.scope.tables = shared.tables.get(pin);
+        shared.tally.forget_contents();
+        Ok(())
+    }
+}

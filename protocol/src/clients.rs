@@ -1,0 +1,223 @@
+//! Clients: what a session knows of its own, and what others may see of it and do to it.
+
+use std::collections::BTreeMap;
+use std::os::fd::RawFd;
+use std::sync::atomic::{AtomicU8, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::task::{Context, Poll};
+
+use almandine_core::{Database, UnixMillis};
+use futures::task::AtomicWaker;
+
+use crate::dispatch::Command;
+use crate::resp::Version;
+
+/// The two ends of a connection, as CLIENT LIST shows them.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Endpoints {
+    /// The client's `address:port`, or `path:0` for a Unix socket.
+    pub peer: String,
+    /// The server's, in the same form.
+    pub local: String,
+    /// Whether it is a Unix socket.
+    pub is_unix: bool,
+}
+
+impl Endpoints {
+    /// Those of a TCP connection.
+    pub fn tcp(peer: std::net::SocketAddr, local: std::net::SocketAddr) -> Self {
+        Self { peer: peer.to_string(), local: local.to_string(), is_unix: false }
+    }
+
+    /// Those of a connection to the Unix socket at `path`.
+    pub fn unix(path: &std::path::Path) -> Self {
+        let name = format!("{}:0", path.display());
+        Self { peer: name.clone(), local: name, is_unix: true }
+    }
+}
+
+/// The state that only a client's own session and commands touch.
+pub struct Client {
+    pub handle: Arc<Handle>,
+    pub database: Database,
+    pub reply_mode: ReplyMode,
+    pub last_command: Option<&'static Command>,
+    /// Set by a command to end the connection: no later request runs, and the replies so far are sent.
+    pub is_closing: bool,
+}
+
+impl Client {
+    pub fn new(handle: Arc<Handle>) -> Self {
+        Self { handle, database: Database::default(), reply_mode: ReplyMode::On, last_command: None, is_closing: false }
+    }
+}
+
+/// Which replies a client wants. The dispatcher looks at it after each command.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum ReplyMode {
+    On,
+    Off,
+    /// None for this command or the next.
+    SkipNext,
+    /// None for this command.
+    Skip,
+}
+
+impl ReplyMode {
+    pub fn after_a_command(self) -> Self {
+        match self {
+            Self::SkipNext => Self::Skip,
+            Self::Skip => Self::On,
+            Self::On | Self::Off => self,
+        }
+    }
+}
+
+/// A client as other threads see it.
+pub struct Handle {
+    pub id: u64,
+    pub endpoints: Endpoints,
+    pub descriptor: RawFd,
+    pub connected_at: UnixMillis,
+    pub mailbox: Mailbox,
+    profile: Mutex<Profile>,
+}
+
+impl Handle {
+    pub fn profile(&self) -> MutexGuard<'_, Profile> {
+        self.profile.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// What CLIENT LIST shows of a client. Commands set the names; the session keeps the activity up to date.
+pub struct Profile {
+    pub name: Vec<u8>,
+    pub library_name: Vec<u8>,
+    pub library_version: Vec<u8>,
+    pub activity: Activity,
+}
+
+/// A session's figures, as of the last time that it stopped running requests.
+#[derive(Clone, Copy)]
+pub struct Activity {
+    pub database: Database,
+    pub version: Version,
+    pub last_command: Option<&'static Command>,
+    pub last_active: UnixMillis,
+    pub commands: u64,
+    pub received_bytes: u64,
+    pub sent_bytes: u64,
+    /// Received and not yet run.
+    pub input_bytes: usize,
+    /// The memory that input takes.
+    pub input_capacity: usize,
+    /// Replies not yet sent.
+    pub output_bytes: usize,
+}
+
+/// What another thread can tell a session. A later one in this list overrides an earlier.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Message {
+    /// Run nothing more, send the replies that are waiting, and close.
+    Finish = 1,
+    /// Close now.
+    Kill = 2,
+}
+
+/// The only way into a session from outside.
+#[derive(Default)]
+pub struct Mailbox {
+    /// A `Message`, or 0.
+    message: AtomicU8,
+    waker: AtomicWaker,
+}
+
+impl Mailbox {
+    pub fn post(&self, message: Message) {
+        self.message.fetch_max(message as u8, Ordering::AcqRel);
+        self.waker.wake();
+    }
+
+    /// Takes the message that waits, if one does.
+    #[inline]
+    pub fn take(&self) -> Option<Message> {
+        if self.message.load(Ordering::Acquire) == 0 {
+            return None;
+        }
+        Some(if self.message.swap(0, Ordering::AcqRel) == Message::Kill as u8 {
+            Message::Kill
+        } else {
+            Message::Finish
+        })
+    }
+
+    #[inline]
+    pub fn poll_take(&self, context: &Context<'_>) -> Poll<Message> {
+        self.waker.register(context.waker());
+        self.take().map_or(Poll::Pending, Poll::Ready)
+    }
+}
+
+/// Every connected client.
+#[derive(Default)]
+pub struct Clients(Mutex<Roll>);
+
+#[derive(Default)]
+struct Roll {
+    last_id: u64,
+    by_id: BTreeMap<u64, Arc<Handle>>,
+}
+
+impl Clients {
+    fn roll(&self) -> MutexGuard<'_, Roll> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Adds a client, unless there are `most` already.
+    pub fn add(&self, endpoints: Endpoints, descriptor: RawFd, most: usize) -> Option<Arc<Handle>> {
+        let mut roll = self.roll();
+        if roll.by_id.len() >= most {
+            return None;
+        }
+        roll.last_id += 1;
+        let now = UnixMillis::now();
+        let activity = Activity {
+            database: Database::default(),
+            version: Version::default(),
+            last_command: None,
+            last_active: now,
+            commands: 0,
+            received_bytes: 0,
+            sent_bytes: 0,
+            input_bytes: 0,
+            input_capacity: 0,
+            output_bytes: 0,
+        };
+        let profile = Profile { name: Vec::new(), library_name: Vec::new(), library_version: Vec::new(), activity };
+        let (id, profile, mailbox) = (roll.last_id, Mutex::new(profile), Mailbox::default());
+        let handle = Arc::new(Handle { id, endpoints, descriptor, connected_at: now, mailbox, profile });
+        roll.by_id.insert(id, Arc::clone(&handle));
+        Some(handle)
+    }
+
+    /// Takes a client off the list. False if it was not on it.
+    pub fn remove(&self, id: u64) -> bool {
+        self.roll().by_id.remove(&id).is_some()
+    }
+
+    /// Closes a client's connection. It is off the list at once. False if it was not on it.
+    pub fn kill(&self, handle: &Handle) -> bool {
+        handle.mailbox.post(Message::Kill);
+        self.remove(handle.id)
+    }
+
+    pub fn len(&self) -> usize {
+        self.roll().by_id.len()
+    }
+
+    /// In order of id.
+    pub fn all(&self) -> Vec<Arc<Handle>> {
+        self.roll().by_id.values().cloned().collect()
+    }
+}

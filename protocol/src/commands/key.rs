@@ -1,0 +1,3 @@
+use crate::dispatch::Command;
+
+pub const COMMANDS: &[Command] = &[];

@@ -1,0 +1,165 @@
+//! A command's one table entry. Dispatch, locking and COMMAND all read it, and nothing else describes the command.
+
+use almandine_core::Access;
+use bitflags::bitflags;
+
+use super::{Call, KeySpec, Outcome};
+
+bitflags! {
+    /// Redis's command flags, in the order in which COMMAND lists them. `movablekeys` follows from the key specs.
+    #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+    pub struct Flags: u32 {
+        const WRITE = 1 << 0;
+        const READONLY = 1 << 1;
+        const DENYOOM = 1 << 2;
+        const ADMIN = 1 << 3;
+        const NOSCRIPT = 1 << 4;
+        const LOADING = 1 << 5;
+        const STALE = 1 << 6;
+        const FAST = 1 << 7;
+        const NO_AUTH = 1 << 8;
+        const NO_MULTI = 1 << 9;
+        const ALLOW_BUSY = 1 << 10;
+    }
+
+    /// Redis's ACL categories, in the order in which COMMAND lists them.
+    #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+    pub struct Categories: u32 {
+        const KEYSPACE = 1 << 0;
+        const READ = 1 << 1;
+        const WRITE = 1 << 2;
+        const STRING = 1 << 3;
+        const ADMIN = 1 << 4;
+        const FAST = 1 << 5;
+        const SLOW = 1 << 6;
+        const DANGEROUS = 1 << 7;
+        const CONNECTION = 1 << 8;
+    }
+}
+
+/// What the dispatcher locks before it calls a command.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Locking {
+    Nothing,
+    /// The first argument, which is the only key.
+    FirstKey(Access),
+    /// The keys that the specs find.
+    Keys,
+    /// The whole store.
+    Everything,
+}
+
+/// A command, or a subcommand.
+#[derive(Debug)]
+pub struct Command {
+    /// In lower case. A subcommand's is `container|name`.
+    pub name: &'static str,
+    /// The number of arguments, the name included. Negative is "at least that many".
+    pub arity: i32,
+    /// `None` for a container that does nothing without a subcommand.
+    pub run: Option<fn(&mut Call<'_>) -> Outcome>,
+    pub summary: &'static str,
+    pub flags: Flags,
+    categories: Categories,
+    pub keys: &'static [KeySpec],
+    pub locking: Locking,
+    /// Hints to clients and proxies, as COMMAND lists them.
+    pub tips: &'static [&'static str],
+    pub subcommands: &'static [Command],
+}
+
+impl Command {
+    pub const fn new(name: &'static str, arity: i32, run: fn(&mut Call<'_>) -> Outcome) -> Self {
+        Self { run: Some(run), arity, ..Self::container(name, &[]) }
+    }
+
+    /// A command that only chooses among subcommands.
+    pub const fn container(name: &'static str, subcommands: &'static [Command]) -> Self {
+        Self {
+            name,
+            arity: -2,
+            run: None,
+            summary: "",
+            flags: Flags::empty(),
+            categories: Categories::empty(),
+            keys: &[],
+            locking: Locking::Nothing,
+            tips: &[],
+            subcommands,
+        }
+    }
+
+    pub const fn summary(self, summary: &'static str) -> Self {
+        Self { summary, ..self }
+    }
+
+    /// Adds flags.
+    pub const fn flags(self, flags: &[Flags]) -> Self {
+        match flags {
+            [] => self,
+            [first, rest @ ..] => Self { flags: self.flags.union(*first), ..self }.flags(rest),
+        }
+    }
+
+    /// Adds categories. Those that follow from the flags need not be named.
+    pub const fn categories(self, categories: &[Categories]) -> Self {
+        match categories {
+            [] => self,
+            [first, rest @ ..] => Self { categories: self.categories.union(*first), ..self }.categories(rest),
+        }
+    }
+
+    /// Says where the keys are. The dispatcher locks them.
+    pub const fn keys(self, keys: &'static [KeySpec]) -> Self {
+        let locking = match keys {
+            [only] if only.is_first_argument_alone() => Locking::FirstKey(only.access()),
+            _ => Locking::Keys,
+        };
+        Self { keys, locking, ..self }
+    }
+
+    /// Has the command run alone in the store.
+    pub const fn locks_everything(self) -> Self {
+        Self { locking: Locking::Everything, ..self }
+    }
+
+    pub const fn tips(self, tips: &'static [&'static str]) -> Self {
+        Self { tips, ..self }
+    }
+
+    /// Gives a command that also runs by itself its subcommands.
+    pub const fn subcommands(self, subcommands: &'static [Command]) -> Self {
+        Self { subcommands, ..self }
+    }
+
+    #[inline]
+    pub fn accepts(&self, arguments: usize) -> bool {
+        let arity = self.arity.unsigned_abs() as usize;
+        arguments == arity || (self.arity < 0 && arguments > arity)
+    }
+
+    /// The named categories, and those that follow from the flags.
+    pub fn all_categories(&self) -> Categories {
+        let implied = [
+            (Flags::WRITE, Categories::WRITE),
+            (Flags::READONLY, Categories::READ),
+            (Flags::ADMIN, Categories::ADMIN | Categories::DANGEROUS),
+        ];
+        let speed = if self.flags.contains(Flags::FAST) { Categories::FAST } else { Categories::SLOW };
+        let implied = implied.into_iter().filter(|(flag, _)| self.flags.contains(*flag));
+        implied.fold(self.categories | speed, |all, (_, more)| all | more)
+    }
+
+    /// The subcommand of this name, in any case.
+    pub fn subcommand(&self, name: &[u8]) -> Option<&'static Command> {
+        let own_name = |command: &Command| &command.name.as_bytes()[self.name.len() + "|".len()..];
+        self.subcommands.iter().find(|command| own_name(command).eq_ignore_ascii_case(name))
+    }
+
+    /// Whether the command may take long, look at the session's figures or change its limits. Such a one is a group of
+    /// its own, so that it sees all that came before it, and what follows gets a fresh clock and fresh limits.
+    #[inline]
+    pub fn runs_apart(&self) -> bool {
+        self.keys.is_empty() && !self.flags.contains(Flags::FAST)
+    }
+}

@@ -1,0 +1,74 @@
+//! How a command fails.
+
+use almandine_core::{Busy, Error};
+
+/// What a command returns. After an error, the dispatcher drops whatever it has replied so far.
+pub type Outcome = Result<(), CommandError>;
+
+/// An error reply, whose text starts with its code, or a request to be called again.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum CommandError {
+    Fixed(&'static str),
+    Built(Box<[u8]>),
+    /// The command has changed nothing, and is to be run again after a pause.
+    Busy,
+}
+
+/// An error quotes at most this much of one argument.
+const QUOTED_BYTES: usize = 128;
+
+impl CommandError {
+    pub const SYNTAX: Self = Self::Fixed("ERR syntax error");
+    pub const NOT_AN_INTEGER: Self = Self::Fixed("ERR value is not an integer or out of range");
+    pub const WRONG_TYPE: Self = Self::Fixed("WRONGTYPE Operation against a key holding the wrong kind of value");
+    pub const TOO_LONG: Self = Self::Fixed("ERR string exceeds maximum allowed size (proto-max-bulk-len)");
+
+    pub fn new(message: String) -> Self {
+        Self::Built(message.into_bytes().into())
+    }
+
+    /// A message with a client's text in it, cut at its first NUL, as Redis does, and at a modest length.
+    pub fn quoting(before: &str, text: &[u8], after: &str) -> Self {
+        Self::Built([before.as_bytes(), quotable(text, QUOTED_BYTES), after.as_bytes()].concat().into())
+    }
+
+    pub fn wrong_arity(name: &str) -> Self {
+        Self::new(format!("ERR wrong number of arguments for '{name}' command"))
+    }
+
+    pub(super) fn unknown_command(arguments: &[&[u8]]) -> Self {
+        let mut quoted = Vec::new();
+        for argument in &arguments[1..] {
+            let Some(room @ 1..) = QUOTED_BYTES.checked_sub(quoted.len()) else { break };
+            quoted.extend([b"'", quotable(argument, room), b"' "].concat());
+        }
+        let name = quotable(arguments[0], QUOTED_BYTES);
+        Self::Built([b"ERR unknown command '", name, b"', with args beginning with: ", &quoted].concat().into())
+    }
+
+    pub(super) fn unknown_subcommand(container: &str, name: &[u8]) -> Self {
+        Self::quoting("ERR unknown subcommand '", name, &format!("'. Try {} HELP.", container.to_uppercase()))
+    }
+}
+
+fn quotable(text: &[u8], most: usize) -> &[u8] {
+    let text = &text[..text.len().min(most)];
+    &text[..memchr::memchr(0, text).unwrap_or(text.len())]
+}
+
+impl From<Busy> for CommandError {
+    fn from(Busy: Busy) -> Self {
+        Self::Busy
+    }
+}
+
+impl From<Error> for CommandError {
+    #[cold]
+    fn from(error: Error) -> Self {
+        match error {
+            Error::TooLong => Self::TOO_LONG,
+            Error::OutOfMemory => Self::new(format!("OOM {error}")),
+            _ => Self::new(format!("ERR {error}")),
+        }
+    }
+}

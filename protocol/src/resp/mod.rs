@@ -1,0 +1,13 @@
+//! RESP, Redis's wire format. Requests are the same in versions 2 and 3; replies differ.
+//!
+//! Nothing here does I/O or knows a command.
+
+mod inline;
+mod number;
+mod reply;
+mod request;
+
+pub use inline::unquote;
+pub use number::parse_integer;
+pub use reply::{Reply, Version};
+pub use request::{Parsed, Parser, Partial, ProtocolError};

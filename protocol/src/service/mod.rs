@@ -1,0 +1,147 @@
+//! What all of a server's workers share.
+
+mod statistics;
+
+use std::num::NonZeroUsize;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Instant;
+
+use almandine_core::Store;
+use almandine_core::runtime::IoDriver;
+use futures::channel::mpsc::{self, UnboundedSender};
+use rustix::net::SendFlags;
+pub use statistics::{Counts, Statistic, Totals};
+
+use crate::clients::{Clients, Handle, Message};
+use crate::dispatch::Table;
+use crate::{ChangeError, Configuration, Endpoints, Limits, Worker, commands};
+
+/// The program around a service.
+pub trait Host: Send + Sync + 'static {
+    /// The settings.
+    fn configuration(&self) -> &dyn Configuration;
+
+    /// The runtime's name and its way of doing I/O, for INFO.
+    fn runtime(&self) -> (&'static str, IoDriver);
+
+    /// The file that the settings came from, for INFO.
+    fn config_file(&self) -> Option<PathBuf>;
+
+    /// A client has sent SHUTDOWN. The host is to call [`Service::stop`] soon, and must not block here.
+    fn shut_down(&self);
+}
+
+/// A connection on its way to a worker.
+pub struct Arrival {
+    pub socket: OwnedFd,
+    pub handle: Arc<Handle>,
+}
+
+/// One worker, as other threads see it.
+pub struct Desk {
+    inbox: UnboundedSender<Arrival>,
+    /// Connections handed to the worker that have not ended.
+    pub load: AtomicUsize,
+    pub totals: Totals,
+}
+
+/// A Redis server, but for its threads and its listening sockets.
+pub struct Service {
+    pub(crate) store: Store,
+    pub(crate) host: Box<dyn Host>,
+    pub(crate) table: Table,
+    pub(crate) clients: Clients,
+    pub(crate) desks: Box<[Desk]>,
+    pub(crate) started: Instant,
+    /// Random, and different at each start.
+    pub(crate) run_id: String,
+    /// What is counted outside the workers.
+    totals: Totals,
+    limits: Mutex<Limits>,
+    /// Raised after each change of `limits`, so that workers can keep a copy.
+    limits_version: AtomicU64,
+}
+
+impl Service {
+    /// Makes a service and its workers. Each must be run, on a thread of its own.
+    pub fn new(store: Store, host: Box<dyn Host>, workers: NonZeroUsize) -> (Arc<Self>, Vec<Worker>) {
+        let (senders, receivers): (Vec<_>, Vec<_>) = (0..workers.get()).map(|_| mpsc::unbounded()).unzip();
+        let desk = |inbox| Desk { inbox, load: AtomicUsize::new(0), totals: Totals::default() };
+        let service = Arc::new(Self {
+            store,
+            table: Table::new(commands::FAMILIES),
+            clients: Clients::default(),
+            desks: senders.into_iter().map(desk).collect(),
+            started: Instant::now(),
+            run_id: std::iter::repeat_with(|| fastrand::digit(16)).take(40).collect(),
+            totals: Totals::default(),
+            limits: Mutex::new(host.configuration().limits()),
+            limits_version: AtomicU64::new(0),
+            host,
+        });
+        let worker = |(number, inbox)| Worker::new(Arc::clone(&service), number, inbox);
+        let workers = receivers.into_iter().enumerate().map(worker).collect();
+        (service, workers)
+    }
+
+    /// Hands an accepted socket to the worker with the fewest connections, or refuses it if `maxclients` are connected.
+    pub fn admit(&self, socket: OwnedFd, endpoints: Endpoints) {
+        let Some(handle) = self.clients.add(endpoints, socket.as_raw_fd(), self.limits().0.max_clients) else {
+            return self.refuse(socket, "max number of clients reached");
+        };
+        self.totals.add(Statistic::Connections, 1);
+        let desk = self.desks.iter().min_by_key(|desk| desk.load.load(Ordering::Relaxed)).expect("there is a worker");
+        desk.load.fetch_add(1, Ordering::Relaxed);
+        if let Err(stopped) = desk.inbox.unbounded_send(Arrival { socket, handle }) {
+            self.dismiss(desk, stopped.into_inner().handle.id);
+        }
+    }
+
+    /// Tells the client of an accepted socket why it is not served, and closes the socket.
+    pub fn refuse(&self, socket: OwnedFd, reason: &str) {
+        self.totals.add(Statistic::RejectedConnections, 1);
+        // A new socket has room for one line. If the client has left already, there is nobody to tell.
+        let flags = SendFlags::DONTWAIT | SendFlags::NOSIGNAL;
+        let _ = rustix::net::send(&socket, format!("-ERR {reason}\r\n").as_bytes(), flags);
+    }
+
+    /// Has every session send its waiting replies and close, and every worker then return.
+    pub fn stop(&self) {
+        self.desks.iter().for_each(|desk| desk.inbox.close_channel());
+        self.clients.all().iter().for_each(|client| client.mailbox.post(Message::Finish));
+    }
+
+    /// Forgets a connection that has ended.
+    pub(crate) fn dismiss(&self, desk: &Desk, id: u64) {
+        self.clients.remove(id);
+        desk.load.fetch_sub(1, Ordering::Relaxed);
+    }
+
+    /// The limits in force, and their version.
+    pub(crate) fn limits(&self) -> (Limits, u64) {
+        let limits = self.limits.lock().unwrap_or_else(PoisonError::into_inner);
+        (*limits, self.limits_version())
+    }
+
+    #[inline]
+    pub(crate) fn limits_version(&self) -> u64 {
+        self.limits_version.load(Ordering::Relaxed)
+    }
+
+    /// Changes settings: all of them, or none.
+    pub(crate) fn configure(&self, changes: &[(String, String)]) -> Result<(), ChangeError> {
+        let mut limits = self.limits.lock().unwrap_or_else(PoisonError::into_inner);
+        self.host.configuration().change(changes)?;
+        *limits = self.host.configuration().limits();
+        self.limits_version.fetch_add(1, Ordering::Relaxed);
+        Ok(())
+    }
+
+    /// A total over all threads.
+    pub(crate) fn total(&self, statistic: Statistic) -> u64 {
+        self.totals.get(statistic) + self.desks.iter().map(|desk| desk.totals.get(statistic)).sum::<u64>()
+    }
+}

@@ -1,0 +1,234 @@
+//! A connection's state and decisions, with no I/O: bytes go in, and bytes and a status come out.
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use almandine_core::Busy;
+use almandine_core::runtime::Chunk;
+
+use super::input::Input;
+use super::pipeline::End;
+use crate::Limits;
+use crate::clients::{Activity, Client, Handle, Message};
+use crate::resp::Reply;
+use crate::service::Statistic;
+use crate::worker::Workplace;
+
+/// The work that a session may do before others get their turn, in small commands: well under a millisecond.
+const TURN: usize = 4096;
+/// Moving this many bytes is as much work as a small command.
+const BYTES_PER_WORK: usize = 128;
+/// A command that runs apart counts as this many small ones.
+const APART_WORK: usize = 256;
+
+/// With this many unsent bytes, requests wait rather than add to them.
+const BACKLOG_BYTES: usize = 64 << 20;
+
+/// What a connection needs next.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Status {
+    /// More input.
+    Starved,
+    /// Its client to read. Input is still taken, since a client may write all its requests before it reads a reply.
+    Backlogged,
+    /// To let other sessions run.
+    Tired,
+    /// To wait for a latch.
+    Blocked,
+    /// To send what is left, and close.
+    Finishing,
+    /// To close now.
+    Dropped,
+}
+
+pub struct Connection<'a> {
+    place: &'a Workplace,
+    client: Client,
+    input: Input,
+    reply: Reply,
+    /// The unsent bytes of the chunk that has been taken from `reply`.
+    sending_bytes: usize,
+    activity: Activity,
+    /// Done since the session last let others run.
+    work: usize,
+    above_soft_limit_since: Option<Instant>,
+}
+
+impl<'a> Connection<'a> {
+    /// A connection, and the buffer for its first receive.
+    pub fn new(place: &'a Workplace, handle: Arc<Handle>) -> (Self, Box<[u8]>) {
+        let (mut input, activity) = (Input::default(), handle.profile().activity);
+        let landing = input.first_landing();
+        let (client, reply) = (Client::new(handle), Reply::default());
+        (
+            Self { place, client, input, reply, sending_bytes: 0, activity, work: 0, above_soft_limit_since: None },
+            landing,
+        )
+    }
+
+    fn limits(&self) -> Limits {
+        *self.place.pipeline.borrow_mut().limits(&self.place.service)
+    }
+
+    #[inline]
+    pub fn unsent_bytes(&self) -> usize {
+        self.reply.len() + self.sending_bytes
+    }
+
+    /// Takes in received bytes, and returns the buffer for the next receive.
+    pub fn received(&mut self, landing: Box<[u8]>, len: usize) -> io::Result<Box<[u8]>> {
+        self.work += len / BYTES_PER_WORK;
+        self.activity.received_bytes += len as u64;
+        self.place.counts.add(Statistic::ReceivedBytes, len as u64);
+        if self.client.is_closing { Ok(landing) } else { self.input.append(landing, len) }
+    }
+
+    /// The next bytes to send.
+    pub fn take_chunk(&mut self) -> Option<Chunk> {
+        self.reply.take().inspect(|chunk| self.sending_bytes = chunk.len())
+    }
+
+    /// Notes that `len` more bytes of `chunk` are sent. Returns it, and how much of it is sent, if some is left.
+    pub fn sent(&mut self, chunk: Chunk, len: usize) -> Option<(Chunk, usize)> {
+        self.work += len / BYTES_PER_WORK;
+        self.activity.sent_bytes += len as u64;
+        self.place.counts.add(Statistic::SentBytes, len as u64);
+        self.sending_bytes -= len;
+        if self.sending_bytes > 0 {
+            let from = chunk.len() - self.sending_bytes;
+            return Some((chunk, from));
+        }
+        self.reply.recycle(chunk);
+        None
+    }
+
+    /// The session has been suspended, so others have had their turn.
+    pub fn rested(&mut self) {
+        self.work = 0;
+    }
+
+    /// Whether the session has gone on so far beyond its turn that even sending must wait.
+    pub fn is_exhausted(&self) -> bool {
+        self.work >= 4 * TURN
+    }
+
+    pub fn obey(&mut self, message: Message) -> Status {
+        self.client.is_closing = true;
+        if message == Message::Kill { Status::Dropped } else { Status::Finishing }
+    }
+
+    /// Runs requests until it has to stop.
+    pub fn run(&mut self) -> Status {
+        let status = loop {
+            if let Some(status) = self.run_group() {
+                break status;
+            }
+        };
+        self.publish();
+        status
+    }
+
+    fn run_group(&mut self) -> Option<Status> {
+        let limits = self.limits();
+        if let Some(message) = self.client.handle.mailbox.take() {
+            return Some(self.obey(message));
+        }
+        if self.reply.has_overflowed() || (1..self.unsent_bytes()).contains(&limits.output_hard_bytes) {
+            return Some(self.drop_for_output());
+        }
+        if self.work >= TURN {
+            return Some(Status::Tired);
+        }
+        if self.client.is_closing {
+            return Some(Status::Finishing);
+        }
+        if !self.input.is_worth_parsing(limits.max_bulk_bytes) {
+            return self.starved(&limits);
+        }
+        // Whichever of the two backlogs is smaller may grow, until the input nears its own limit.
+        if self.unsent_bytes() > BACKLOG_BYTES.max(self.input.len()) && self.input.len() < limits.query_buffer_bytes / 2
+        {
+            return Some(Status::Backlogged);
+        }
+
+        self.reply.set_limit(limits.output_hard_bytes);
+        let (place, written) = (self.place, self.reply.len());
+        let group =
+            place.pipeline.borrow_mut().run_group(self.input.unread(), place, &mut self.client, &mut self.reply);
+        let group = match group {
+            Ok(group) => group,
+            Err(Busy) => return Some(Status::Blocked),
+        };
+        self.reply.cut_if_full();
+        self.input.consume(group.len);
+        let moved = group.len + self.reply.len().saturating_sub(written);
+        self.work += group.requests + moved / BYTES_PER_WORK + usize::from(group.was_apart) * APART_WORK;
+        self.activity.commands += group.requests as u64;
+        self.activity.last_active = group.now;
+        match group.end {
+            End::Full => None,
+            End::Incomplete(partial) => {
+                self.input.partial = partial;
+                self.starved(&limits)
+            }
+            End::Invalid(error) => self.fail(&error.message()),
+            End::Busy => Some(Status::Blocked),
+        }
+    }
+
+    /// All that is left of the input is the start of one request.
+    fn starved(&mut self, limits: &Limits) -> Option<Status> {
+        if self.input.len() <= limits.query_buffer_bytes {
+            return Some(Status::Starved);
+        }
+        let handle = &self.client.handle;
+        tracing::warn!(id = handle.id, peer = handle.endpoints.peer, "closing a client at client-query-buffer-limit");
+        self.place.counts.add(Statistic::QueryLimitDisconnections, 1);
+        self.fail(b"ERR Protocol error: the request is longer than client-query-buffer-limit")
+    }
+
+    /// Ends the connection with an error reply.
+    fn fail(&mut self, message: &[u8]) -> Option<Status> {
+        tracing::debug!(id = self.client.handle.id, cause = %message.escape_ascii(), "closing a client");
+        self.place.counts.add(Statistic::ErrorReplies, 1);
+        self.reply.error(message);
+        self.input.consume(self.input.len());
+        self.client.is_closing = true;
+        None
+    }
+
+    /// A client that does not read cannot be told why.
+    pub fn drop_for_output(&mut self) -> Status {
+        let handle = &self.client.handle;
+        tracing::warn!(id = handle.id, peer = handle.endpoints.peer, "closing a client at client-output-buffer-limit");
+        self.place.counts.add(Statistic::OutputLimitDisconnections, 1);
+        Status::Dropped
+    }
+
+    /// How much longer the client may stay above the soft limit on unsent bytes. `None` while it is not above it.
+    pub fn soft_limit_grace(&mut self) -> Option<Duration> {
+        let limits = self.limits();
+        if !(1..self.unsent_bytes()).contains(&limits.output_soft_bytes) {
+            self.above_soft_limit_since = None;
+            return None;
+        }
+        let since = *self.above_soft_limit_since.get_or_insert_with(Instant::now);
+        // Redis counts whole seconds, and drops the client when there are more than the limit.
+        Some(Duration::from_secs(limits.output_soft_seconds.saturating_add(1)).saturating_sub(since.elapsed()))
+    }
+
+    /// Makes the session's figures visible to CLIENT LIST and INFO.
+    fn publish(&mut self) {
+        self.place.publish_counts();
+        self.client.handle.profile().activity = Activity {
+            database: self.client.database,
+            version: self.reply.version,
+            last_command: self.client.last_command,
+            input_bytes: self.input.len(),
+            input_capacity: self.input.capacity(),
+            output_bytes: self.unsent_bytes(),
+            ..self.activity
+        };
+    }
+}

@@ -1,0 +1,150 @@
+//! The session actor: one task that owns a connection, from its socket to its replies.
+//!
+//! It keeps a receive and a send going side by side, and runs requests in between, on the worker's own thread. It never
+//! drops a receive but with the connection, and holds no latch and no pin while it waits.
+
+mod connection;
+mod input;
+mod pipeline;
+
+use std::future::poll_fn;
+use std::io;
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::Poll;
+use std::time::Duration;
+
+use almandine_core::runtime::{Chunk, Receiver, Runtime, Sender};
+use connection::{Connection, Status};
+use futures::FutureExt;
+use futures::future::{Fuse, FusedFuture};
+pub use pipeline::Pipeline;
+
+use crate::clients::{Handle, Message};
+use crate::worker::Workplace;
+
+/// How often a client that is above the soft limit on its unsent bytes is looked at.
+const SOFT_LIMIT_CHECK: Duration = Duration::from_millis(100);
+
+enum Event<R: Runtime> {
+    Sent(R::Sender, (io::Result<usize>, Chunk)),
+    Received(R::Receiver, (io::Result<usize>, Box<[u8]>)),
+    Rested,
+    Alarm,
+    Message(Message),
+}
+
+async fn send<R: Runtime>(mut sender: R::Sender, chunk: Chunk, from: usize) -> Event<R> {
+    let result = sender.send(chunk, from).await;
+    Event::Sent(sender, result)
+}
+
+async fn receive<R: Runtime>(mut receiver: R::Receiver, landing: Box<[u8]>) -> Event<R> {
+    let result = receiver.receive(landing).await;
+    Event::Received(receiver, result)
+}
+
+async fn rest<R: Runtime>(place: &Workplace, status: Status) -> Event<R> {
+    match status {
+        Status::Blocked => place.service.store.pause().await,
+        _ => place.pacer.yield_now().await,
+    }
+    Event::Rested
+}
+
+async fn alarm<R: Runtime>() -> Event<R> {
+    R::sleep(SOFT_LIMIT_CHECK).await;
+    Event::Alarm
+}
+
+/// Serves one connection until it ends.
+pub async fn run<R: Runtime>(
+    place: &Workplace,
+    handle: Arc<Handle>,
+    receiver: R::Receiver,
+    sender: R::Sender,
+) -> io::Result<()> {
+    let (mut connection, landing) = Connection::new(place, Arc::clone(&handle));
+    // Each half is here while it is idle, and inside its future while it works.
+    let (mut receiver, mut sender) = (Some((receiver, landing)), Some(sender));
+    let mut half_sent = None;
+    let mut has_hung_up = false;
+    let (mut receiving, mut sending) = (pin!(Fuse::terminated()), pin!(Fuse::terminated()));
+    let (mut resting, mut alarming) = (pin!(Fuse::terminated()), pin!(Fuse::terminated()));
+
+    let mut status = Status::Starved;
+    loop {
+        if resting.is_terminated() {
+            status = connection.run();
+            if matches!(status, Status::Tired | Status::Blocked) {
+                resting.set(rest::<R>(place, status).fuse());
+            }
+        }
+        match connection.soft_limit_grace() {
+            Some(Duration::ZERO) if status != Status::Dropped => status = connection.drop_for_output(),
+            Some(_) if alarming.is_terminated() => alarming.set(alarm::<R>().fuse()),
+            _ => {}
+        }
+        let has_run_all = status == Status::Finishing || (status == Status::Starved && has_hung_up);
+        if status == Status::Dropped || (has_run_all && connection.unsent_bytes() == 0) {
+            return Ok(());
+        }
+
+        if sender.is_some()
+            && (resting.is_terminated() || !connection.is_exhausted())
+            && let Some((chunk, from)) = half_sent.take().or_else(|| connection.take_chunk().map(|chunk| (chunk, 0)))
+            && let Some(sender) = sender.take()
+        {
+            sending.set(send::<R>(sender, chunk, from).fuse());
+        }
+        if let Some((receiver, landing)) = receiver.take_if(|_| resting.is_terminated() && !has_hung_up) {
+            receiving.set(receive::<R>(receiver, landing).fuse());
+        }
+
+        let event = poll_fn(|context| {
+            let event = ready(sending.as_mut().poll(context))
+                .or_else(|| ready(receiving.as_mut().poll(context)))
+                .or_else(|| ready(resting.as_mut().poll(context)))
+                .or_else(|| ready(alarming.as_mut().poll(context)))
+                .or_else(|| ready(handle.mailbox.poll_take(context)).map(Event::Message));
+            event.map_or_else(
+                || {
+                    connection.rested();
+                    Poll::Pending
+                },
+                Poll::Ready,
+            )
+        });
+        match event.await {
+            Event::Sent(idle, (result, chunk)) => {
+                half_sent = connection.sent(chunk, moved(result, io::ErrorKind::WriteZero)?);
+                sender = Some(idle);
+            }
+            Event::Received(_, (Ok(0), _)) => has_hung_up = true,
+            Event::Received(idle, (result, landing)) => {
+                let len = moved(result, io::ErrorKind::UnexpectedEof)?;
+                receiver = Some((idle, connection.received(landing, len)?));
+            }
+            Event::Rested => connection.rested(),
+            Event::Alarm => {}
+            Event::Message(message) => {
+                if connection.obey(message) == Status::Dropped {
+                    return Ok(());
+                }
+            }
+        }
+    }
+}
+
+fn ready<T>(poll: Poll<T>) -> Option<T> {
+    if let Poll::Ready(value) = poll { Some(value) } else { None }
+}
+
+/// The bytes that a send or a receive has moved: none if a signal got in its way.
+fn moved(result: io::Result<usize>, if_none: io::ErrorKind) -> io::Result<usize> {
+    match result {
+        Ok(0) => Err(if_none.into()),
+        Err(error) if error.kind() == io::ErrorKind::Interrupted => Ok(0),
+        result => result,
+    }
+}

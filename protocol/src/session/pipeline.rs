@@ -1,0 +1,175 @@
+//! Running requests in groups, so that their cache misses overlap.
+//!
+//! A group is parsed, and the bucket of each request's first key is prefetched as it goes. Then the buckets are read
+//! and the records prefetched. Only then do the requests run, in order, and find both in the cache. The whole group has
+//! one pin and one reading of the clock. No state outlives a group: a request that could not run is parsed again.
+
+use std::mem;
+use std::ops::Range;
+
+use almandine_core::{Access, Batch, Busy, Database, Key, KeyHash, UnixMillis};
+
+use crate::clients::Client;
+use crate::dispatch::{Command, Dispatcher, Request};
+use crate::resp::{Parsed, Parser, Partial, ProtocolError, Reply, unquote};
+use crate::worker::Workplace;
+use crate::{Limits, Service};
+
+const GROUP_REQUESTS: usize = Batch::PREFETCH_KEYS;
+
+/// A group takes no further request once it has this many bytes, so that its pin stays short.
+const GROUP_BYTES: usize = 64 << 10;
+
+/// Lists that a huge request has stretched are cut back to this.
+const KEPT_ARGUMENTS: usize = 4096;
+
+/// One worker's means of running requests.
+pub struct Pipeline {
+    store: almandine_core::Session,
+    parser: Parser<Option<&'static Command>>,
+    /// These two are empty between groups, and kept only for their memory.
+    arguments: Vec<&'static [u8]>,
+    requests: Vec<Pending<'static>>,
+    locks: Vec<(KeyHash, Access)>,
+    limits: (Limits, u64),
+}
+
+struct Pending<'a> {
+    command: Option<&'static Command>,
+    arguments: Range<usize>,
+    first_key: Option<Key<'a>>,
+    /// Where the request ends in the input.
+    end: usize,
+}
+
+/// What a group has done.
+pub struct Group {
+    /// The bytes of input that it has used.
+    pub len: usize,
+    pub requests: usize,
+    /// Whether it was a command that runs apart.
+    pub was_apart: bool,
+    pub now: UnixMillis,
+    pub end: End,
+}
+
+/// Why a group has ended.
+pub enum End {
+    /// Another may follow.
+    Full,
+    Incomplete(Partial),
+    Invalid(ProtocolError),
+    Busy,
+}
+
+/// Empties a list, and keeps its memory for elements of another lifetime.
+fn recycled<T, U>(mut list: Vec<T>) -> Vec<U> {
+    list.clear();
+    list.shrink_to(KEPT_ARGUMENTS);
+    list.into_iter().filter_map(|_| None).collect()
+}
+
+impl Pipeline {
+    pub fn new(service: &Service) -> Self {
+        Self {
+            store: service.store.session(),
+            parser: Parser::new(),
+            arguments: Vec::new(),
+            requests: Vec::new(),
+            locks: Vec::new(),
+            limits: service.limits(),
+        }
+    }
+
+    #[inline]
+    pub fn limits(&mut self, service: &Service) -> &Limits {
+        if self.limits.1 != service.limits_version() {
+            self.limits = service.limits();
+        }
+        &self.limits.0
+    }
+
+    /// Runs the first group of requests in `input`.
+    pub fn run_group(
+        &mut self,
+        input: &[u8],
+        place: &Workplace,
+        client: &mut Client,
+        reply: &mut Reply,
+    ) -> Result<Group, Busy> {
+        let (service, counts) = (&*place.service, &place.counts);
+        let mut batch = self.store.batch()?;
+        let (limits, table) = (&self.limits.0, &service.table);
+        let unquoted;
+        let mut arguments: Vec<&[u8]> = mem::take(&mut self.arguments);
+        let mut requests: Vec<Pending<'_>> = mem::take(&mut self.requests);
+        let (mut parsed, mut was_apart) = (0, false);
+
+        let mut end = loop {
+            if requests.len() == GROUP_REQUESTS || parsed >= GROUP_BYTES || parsed == input.len() {
+                break End::Full;
+            }
+            let start = arguments.len();
+            match self.parser.parse(&input[parsed..], limits.max_bulk_bytes, &mut arguments, |name| table.find(name)) {
+                Parsed::Request { name: command, len } => {
+                    let is_apart = command.is_some_and(Command::runs_apart);
+                    if is_apart && !requests.is_empty() {
+                        break End::Full;
+                    }
+                    let has_key = command.and_then(|command| command.keys.first()).is_some_and(|spec| spec.start == 1);
+                    let first_key = arguments.get(start + 1).filter(|_| has_key);
+                    let first_key = first_key.map(|name| batch.key(Database::default(), name));
+                    first_key.inspect(|key| batch.prefetch_bucket(key.hash()));
+                    parsed += len;
+                    requests.push(Pending { command, arguments: start..arguments.len(), first_key, end: parsed });
+                    if is_apart {
+                        was_apart = true;
+                        break End::Full;
+                    }
+                }
+                Parsed::Blank { len } => parsed += len,
+                Parsed::Quoted { .. } if !requests.is_empty() => break End::Full,
+                Parsed::Quoted { line, len } => {
+                    unquoted = match unquote(line) {
+                        Ok(words) => words,
+                        Err(error) => break End::Invalid(error),
+                    };
+                    arguments.extend(unquoted.iter().map(Vec::as_slice));
+                    let command = table.find(arguments[0]);
+                    parsed += len;
+                    requests.push(Pending { command, arguments: 0..arguments.len(), first_key: None, end: parsed });
+                    was_apart = true;
+                    break End::Full;
+                }
+                Parsed::Incomplete(partial) => break End::Incomplete(partial),
+                Parsed::Invalid(error) => break End::Invalid(error),
+            }
+        };
+
+        if was_apart {
+            place.publish_counts();
+        }
+        batch.prefetch_records(requests.iter().filter_map(|request| request.first_key).map(Key::hash));
+
+        let mut dispatcher = Dispatcher { service, limits, counts, client, reply, locks: &mut self.locks };
+        let mut ran = 0;
+        for &Pending { command, arguments: ref range, first_key, .. } in &requests {
+            let request = Request { command, args: &arguments[range.clone()], first_key };
+            if dispatcher.dispatch(&mut batch, request).is_err() {
+                end = End::Busy;
+                break;
+            }
+            ran += 1;
+            if dispatcher.client.is_closing {
+                end = End::Full;
+                break;
+            }
+        }
+        let len = if ran == requests.len() { parsed } else { requests[..ran].last().map_or(0, |last| last.end) };
+
+        (self.arguments, self.requests) = (recycled(arguments), recycled(requests));
+        self.locks.clear();
+        self.locks.shrink_to(KEPT_ARGUMENTS);
+        Ok(Group { len, requests: ran, was_apart, now: batch.now(), end })
+    }
+}

@@ -1,0 +1,92 @@
+//! A worker: one thread's executor, and the sessions on it.
+
+mod pacer;
+
+use std::cell::RefCell;
+use std::io;
+use std::panic::AssertUnwindSafe;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use almandine_core::runtime::Runtime;
+use futures::channel::mpsc::UnboundedReceiver;
+use futures::{FutureExt, StreamExt};
+use pacer::Pacer;
+
+use crate::Service;
+use crate::service::{Arrival, Counts, Desk};
+use crate::session::{self, Pipeline};
+
+/// How long a stopping worker waits for clients to take their last replies.
+const GRACE: Duration = Duration::from_secs(1);
+
+/// Serves the connections that its service hands it.
+pub struct Worker {
+    service: Arc<Service>,
+    number: usize,
+    inbox: UnboundedReceiver<Arrival>,
+}
+
+/// What the sessions of one worker share. None of it is borrowed across an await.
+pub struct Workplace {
+    pub service: Arc<Service>,
+    pub pipeline: RefCell<Pipeline>,
+    pub counts: Counts,
+    pub pacer: Rc<Pacer>,
+    number: usize,
+}
+
+impl Workplace {
+    fn desk(&self) -> &Desk {
+        &self.service.desks[self.number]
+    }
+
+    /// Makes what has been counted visible to INFO.
+    pub fn publish_counts(&self) {
+        self.counts.move_to(&self.desk().totals);
+    }
+}
+
+impl Worker {
+    pub(crate) fn new(service: Arc<Service>, number: usize, inbox: UnboundedReceiver<Arrival>) -> Self {
+        Self { service, number, inbox }
+    }
+
+    /// Serves until [`Service::stop`], on this thread's executor. It calls `ready` once it can no longer fail.
+    pub async fn run<R: Runtime>(self, ready: impl FnOnce()) -> io::Result<()> {
+        let Self { service, number, mut inbox } = self;
+        let pipeline = RefCell::new(Pipeline::new(&service));
+        let place =
+            Rc::new(Workplace { service, pipeline, counts: Counts::default(), pacer: Pacer::start::<R>()?, number });
+        ready();
+        while let Some(arrival) = inbox.next().await {
+            R::spawn(serve::<R>(Rc::clone(&place), arrival));
+        }
+        let stopped = Instant::now();
+        while place.desk().load.load(Ordering::Relaxed) > 0 && stopped.elapsed() < GRACE {
+            R::sleep(Duration::from_millis(2)).await;
+        }
+        Ok(())
+    }
+}
+
+async fn serve<R: Runtime>(place: Rc<Workplace>, Arrival { socket, handle }: Arrival) {
+    let (id, peer) = (handle.id, &handle.endpoints.peer);
+    tracing::debug!(id, peer, "a client has connected");
+    match R::adopt(socket) {
+        Ok((receiver, sender)) => {
+            // Unwinding releases the session's latches and its pin, so a fault in one command costs one connection.
+            let session = session::run::<R>(&place, Arc::clone(&handle), receiver, sender);
+            match AssertUnwindSafe(session).catch_unwind().await {
+                Ok(Ok(())) => tracing::debug!(id, peer, "a client has left"),
+                Ok(Err(error)) => tracing::debug!(id, peer, %error, "a connection has failed"),
+                Err(_) => tracing::error!(id, peer, "a session has panicked, and its connection is closed"),
+            }
+        }
+        Err(error) => tracing::warn!(id, peer, %error, "cannot serve a client"),
+    }
+    place.publish_counts();
+    place.service.dismiss(place.desk(), id);
+}

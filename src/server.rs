@@ -1,0 +1,171 @@
+//! Starting a server from its settings, and stopping it.
+
+use std::num::NonZeroUsize;
+use std::panic::{self, AssertUnwindSafe};
+use std::path::PathBuf;
+use std::sync::{Arc, mpsc};
+use std::thread::{self, JoinHandle};
+use std::{env, io};
+
+use almandine_core::runtime::{IoDriver, Runtime};
+use almandine_core::{Options, Store};
+use almandine_protocol::{Configuration, Host, Service, Worker};
+
+use crate::acceptor::{Acceptor, StopButton};
+use crate::descriptors;
+use crate::failure::Failure;
+use crate::listener::Listener;
+use crate::logging::Log;
+use crate::settings::{self, LiveSettings, Settings};
+
+const RESOURCES_HELP: &str =
+    "raise the limits on open files, locked memory and threads (`ulimit -a`), or lower --threads";
+
+/// A server whose workers are running, and whose listeners are open.
+pub struct Server {
+    service: Arc<Service>,
+    acceptor: Acceptor,
+    workers: Vec<JoinHandle<io::Result<()>>>,
+}
+
+impl Server {
+    pub fn start<R: Runtime>(mut settings: Settings, log: Log) -> Result<Self, Failure> {
+        env::set_current_dir(&settings.dir).map_err(|error| {
+            Failure::new(
+                format!("cannot enter {}: {error}", settings.dir.display()),
+                "choose another folder with --dir",
+            )
+        })?;
+        let driver = choose_driver::<R>(settings.io_driver)?;
+        let threads = NonZeroUsize::new(settings.threads).or(thread::available_parallelism().ok());
+        let threads = threads.unwrap_or(NonZeroUsize::MIN);
+        fit_clients(&mut settings, threads);
+        let store = open_store(&settings)?;
+
+        let listeners = Listener::open_all(&settings)?;
+        let addresses = listeners.iter().map(Listener::to_string).collect::<Vec<_>>().join(", ");
+        let (acceptor, stop) = Acceptor::new(listeners)
+            .map_err(|error| Failure::new(format!("cannot prepare for signals: {error}"), RESOURCES_HELP))?;
+        let stop = Arc::new(stop);
+
+        let host = Program {
+            runtime: (R::NAME, driver),
+            config_file: settings.config_file.clone(),
+            settings: live_settings(settings, log, threads),
+            stop: Arc::clone(&stop),
+        };
+        let (service, workers) = Service::new(store, Box::new(host), threads);
+        let start = |(number, worker)| start_worker::<R>(number, worker, driver, Arc::clone(&stop));
+        let workers = workers.into_iter().enumerate().map(start).collect::<io::Result<_>>();
+        let workers =
+            workers.map_err(|error| Failure::new(format!("cannot start a worker: {error}"), RESOURCES_HELP))?;
+
+        let version = env!("CARGO_PKG_VERSION");
+        tracing::info!(runtime = %R::NAME, io = %driver, threads, "Almandine {version} is ready on {addresses}");
+        Ok(Self { service, acceptor, workers })
+    }
+
+    /// Serves until SIGTERM, SIGINT or SHUTDOWN.
+    pub fn serve(self) -> Result<(), Failure> {
+        let accepted = self.acceptor.run(&self.service);
+        tracing::info!("stopping");
+        self.service.stop();
+        let served = self.workers.into_iter().map(join).fold(accepted, Result::and);
+        served.map_err(|error| Failure::new(format!("the server has failed: {error}"), "the log above has the cause"))
+    }
+}
+
+fn choose_driver<R: Runtime>(setting: settings::IoDriver) -> Result<IoDriver, Failure> {
+    let wish = match setting {
+        settings::IoDriver::Auto => None,
+        settings::IoDriver::IoUring => Some(IoDriver::IoUring),
+        settings::IoDriver::Epoll => Some(IoDriver::Epoll),
+    };
+    let probe = R::probe(wish).map_err(|unavailable| Failure::new(unavailable.cause, unavailable.cure))?;
+    if let Some(why) = probe.fallback {
+        tracing::warn!("falling back to {}, since {}. To get it, {}", probe.driver, why.cause, why.cure);
+    }
+    Ok(probe.driver)
+}
+
+/// Lowers `maxclients` to what the limit on open files allows.
+fn fit_clients(settings: &mut Settings, threads: NonZeroUsize) {
+    let fitting = descriptors::make_room(settings.maxclients, threads.get()).max(1);
+    if fitting < settings.maxclients {
+        tracing::warn!("maxclients is lowered to {fitting} by the limit on open files; raise that with `ulimit -n`");
+        settings.maxclients = fitting;
+    }
+}
+
+fn open_store(settings: &Settings) -> Result<Store, Failure> {
+    let mut options = Options::default();
+    options.index_bytes = settings.index;
+    options.index_max_bytes = settings.index_max_size;
+    options.page_bytes = settings.page;
+    Store::open(options).map_err(|error| Failure::new(error.to_string(), "check --index, --index-max-size and --page"))
+}
+
+fn live_settings(settings: Settings, log: Log, threads: NonZeroUsize) -> LiveSettings {
+    let granted = settings.maxclients;
+    let apply = move |next: &Settings| {
+        let fitting = granted.max(descriptors::make_room(next.maxclients, threads.get()));
+        if fitting < next.maxclients {
+            return Err(format!(
+                "The operating system is not able to handle the specified number of clients, try with {fitting}"
+            ));
+        }
+        log.set_level(next.loglevel);
+        Ok(())
+    };
+    LiveSettings::new(settings, Box::new(apply))
+}
+
+/// Returns once the worker serves. If it ends, for whatever reason, the whole server stops.
+fn start_worker<R: Runtime>(
+    number: usize,
+    worker: Worker,
+    driver: IoDriver,
+    stop: Arc<StopButton>,
+) -> io::Result<JoinHandle<io::Result<()>>> {
+    let (ready, started) = mpsc::channel();
+    let handle = thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
+        let serve = || R::block_on(driver, worker.run::<R>(move || ready.send(()).unwrap_or_default()));
+        let served = panic::catch_unwind(AssertUnwindSafe(serve));
+        stop.press();
+        served.unwrap_or_else(|panic| panic::resume_unwind(panic)).flatten()
+    })?;
+    match started.recv() {
+        Ok(()) => Ok(handle),
+        Err(_) => join(handle).and(Err(io::Error::other("it has stopped"))),
+    }
+}
+
+fn join(worker: JoinHandle<io::Result<()>>) -> io::Result<()> {
+    worker.join().unwrap_or_else(|_| Err(io::Error::other("a worker has panicked")))
+}
+
+/// This program, as the service sees it.
+struct Program {
+    settings: LiveSettings,
+    runtime: (&'static str, IoDriver),
+    config_file: Option<PathBuf>,
+    stop: Arc<StopButton>,
+}
+
+impl Host for Program {
+    fn configuration(&self) -> &dyn Configuration {
+        &self.settings
+    }
+
+    fn runtime(&self) -> (&'static str, IoDriver) {
+        self.runtime
+    }
+
+    fn config_file(&self) -> Option<PathBuf> {
+        self.config_file.clone()
+    }
+
+    fn shut_down(&self) {
+        self.stop.press();
+    }
+}
