@@ -17,6 +17,11 @@ impl KeyHash {
     pub fn chosen(bits: u64) -> Self {
         Self(bits)
     }
+
+    /// The hash, for a model that looks for a key with certain bits.
+    pub fn bits(self) -> u64 {
+        self.0
+    }
 }
 
 /// A key in one database, hashed for the store that made it. No other store can use it.

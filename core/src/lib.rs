@@ -20,7 +20,7 @@
 //!
 //! A caller with many operations in hand opens a [`Batch`], prefetches their keys, and runs each in a
 //! [`Transaction`]. That is how the server gets its speed.
-#![warn(missing_docs)]
+#![cfg_attr(not(loom), warn(missing_docs))]
 
 mod batch;
 mod counters;

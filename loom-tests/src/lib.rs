@@ -1,1 +1,13 @@
-//! loom models of Almandine's store.
+//! loom models of the store's concurrent protocols.
+//!
+//! They run `almandine-core` as it ships. `--cfg loom` only swaps its atomics for loom's and shrinks its constants: a
+//! bucket has two entries, and a page three records. loom reports an access to a record's bytes that races with a write
+//! or with the freeing of its page. Without that flag this crate is empty.
+#![cfg(all(test, loom))]
+
+mod epoch;
+mod fixture;
+mod index;
+mod latch;
+mod log;
+mod transaction;
