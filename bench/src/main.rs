@@ -8,6 +8,7 @@
 mod churn;
 mod compare;
 mod driver;
+mod embedded;
 mod idle;
 mod lineup;
 mod report;
@@ -33,6 +34,8 @@ enum Command {
     Idle(idle::Options),
     /// Follows resident memory while keys expire, are deleted, grow and shrink, and after FLUSHALL
     Churn(churn::Options),
+    /// Measures the store inside this process, on one thread and on several
+    Embedded(embedded::Options),
 }
 
 fn main() -> ExitCode {
@@ -42,6 +45,7 @@ fn main() -> ExitCode {
         Command::Stall(options) => stall::main(&options),
         Command::Idle(options) => idle::main(&options),
         Command::Churn(options) => churn::main(&options),
+        Command::Embedded(options) => embedded::main(&options),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

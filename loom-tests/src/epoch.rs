@@ -89,7 +89,9 @@ fn of_two_that_close_the_gate_only_one_is_behind_it() {
             let (shared, mut participant) = (Arc::clone(&shared), shared.0.register());
             spawn(move || {
                 let pin = shared.0.pin(&mut participant).ok()?;
-                pin.close_gate().ok().map(|_gate| shared.1.add(1))
+                let entered = pin.close_gate().ok().map(|_gate| shared.1.add(1));
+                assert!(shared.1.get() <= 2);
+                entered
             })
         });
         let entered = closers.map(|closer| closer.join().unwrap()).iter().flatten().count();

@@ -118,3 +118,6 @@ impl Driver {
         }
     }
 }
+
+#[cfg(all(test, not(loom)))]
+mod tests;
