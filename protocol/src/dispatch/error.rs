@@ -32,6 +32,13 @@ impl CommandError {
         Self::Built([before.as_bytes(), quotable(text, QUOTED_BYTES), after.as_bytes()].concat().into())
     }
 
+    /// As `quoting`, where Valkey sets no length. Line breaks at the end of the message are dropped, as they are there.
+    pub fn quoting_whole(before: &str, text: &[u8], after: &str) -> Self {
+        let mut message = [before.as_bytes(), quotable(text, text.len()), after.as_bytes()].concat();
+        while message.pop_if(|byte| matches!(byte, b'\r' | b'\n')).is_some() {}
+        Self::Built(message.into())
+    }
+
     pub fn wrong_arity(name: &str) -> Self {
         Self::new(format!("ERR wrong number of arguments for '{name}' command"))
     }

@@ -158,12 +158,20 @@ impl Dice {
     }
 
     pub fn float(&mut self) -> Argument {
-        match self.below(8) {
+        match self.below(10) {
             0 | 1 => self.pick(&ODD_FLOATS).into(),
             2 => self.integer(-5..=5),
             3 => format!("{}e{}", self.rng.i32(-999..1000), self.rng.i32(-22..22)).into(),
+            4 => self.long_float("", b"0123456789000999", 'e'),
+            5 => self.long_float("0x", b"0123456789abcdef000888fff", 'p'),
             _ => format!("{}.{}", self.rng.i32(-999..1000), self.rng.u32(..1000)).into(),
         }
+    }
+
+    /// Often more digits than a significand holds, so that rounding decides.
+    fn long_float(&mut self, prefix: &str, digits: &[u8], marker: char) -> Argument {
+        let exponent = format!("{marker}{}", self.rng.i32(-70..30));
+        [prefix.into(), self.text(digits, 0..=22), ".".into(), self.text(digits, 0..=22), exponent.into()].concat()
     }
 
     pub fn database(&mut self) -> Argument {
@@ -199,6 +207,6 @@ impl Dice {
     pub fn pattern(&mut self) -> Argument {
         const PATTERNS: [&str; 12] =
             ["*", "k*", "k?", "*1*", "k[0-2]", "k[2-0]", "k[^01]", "[kK]1", "k\\*", "?", "k\0?", "*k*k*0"];
-        if self.one_in(3) { self.text(b"kk01***??[]^-\\", 0..=6) } else { self.pick(&PATTERNS).into() }
+        if self.one_in(3) { self.text(b"kk01***??[]^-\\\xff", 0..=6) } else { self.pick(&PATTERNS).into() }
     }
 }

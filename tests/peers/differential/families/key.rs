@@ -42,8 +42,8 @@ fn copy(dice: &mut Dice) -> Vec<Argument> {
 
 /// A cursor means something only to the server that gave it, so a walk starts at zero or not at all.
 fn scan(dice: &mut Dice) -> Vec<Argument> {
-    let cursor =
-        if dice.one_in(10) { dice.pick(&["00", "+0", "", "x", "-1", "0.0", "18446744073709551616"]) } else { "0" };
+    const ODD_CURSORS: [&str; 10] = ["00", "+0", "-0", " 0", "0 ", "", "x", "-1", "0.0", "18446744073709551616"];
+    let cursor = if dice.one_in(10) { dice.pick(&ODD_CURSORS) } else { "0" };
     let options = dice.repeat(0..=3, |dice| match dice.below(20) {
         0 => vec![dice.one_of(&["novalues", "noscores"])],
         1..8 => vec![dice.word("match"), dice.pattern()],
