@@ -12,6 +12,9 @@ use futures::task::AtomicWaker;
 use crate::dispatch::Command;
 use crate::resp::Version;
 
+/// The one user, whom every client is.
+pub const USER: &str = "default";
+
 /// The two ends of a connection, as CLIENT LIST shows them.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
@@ -32,8 +35,15 @@ impl Endpoints {
 
     /// Those of a connection to the Unix socket at `path`.
     pub fn unix(path: &std::path::Path) -> Self {
-        let name = format!("{}:0", path.display());
+        // A space or a line break in the path would end its field in CLIENT LIST.
+        let name = format!("{}:0", path.as_os_str().as_encoded_bytes().escape_ascii()).replace(' ', r"\x20");
         Self { peer: name.clone(), local: name, is_unix: true }
+    }
+
+    /// The client's address with no port and no brackets, if it has come over TCP.
+    pub(crate) fn peer_ip(&self) -> Option<&str> {
+        let (ip, _port) = self.peer.rsplit_once(':').filter(|_| !self.is_unix)?;
+        Some(ip.trim_matches(['[', ']']))
     }
 }
 
@@ -92,9 +102,9 @@ impl Handle {
 
 /// What CLIENT LIST shows of a client. Commands set the names; the session keeps the activity up to date.
 pub struct Profile {
-    pub name: Vec<u8>,
-    pub library_name: Vec<u8>,
-    pub library_version: Vec<u8>,
+    pub name: Box<[u8]>,
+    pub library_name: Box<[u8]>,
+    pub library_version: Box<[u8]>,
     pub activity: Activity,
 }
 
@@ -194,7 +204,8 @@ impl Clients {
             input_capacity: 0,
             output_bytes: 0,
         };
-        let profile = Profile { name: Vec::new(), library_name: Vec::new(), library_version: Vec::new(), activity };
+        let profile =
+            Profile { name: Box::default(), library_name: Box::default(), library_version: Box::default(), activity };
         let (id, profile, mailbox) = (roll.last_id, Mutex::new(profile), Mailbox::default());
         let handle = Arc::new(Handle { id, endpoints, descriptor, connected_at: now, mailbox, profile });
         roll.by_id.insert(id, Arc::clone(&handle));
@@ -208,8 +219,10 @@ impl Clients {
 
     /// Closes a client's connection. It is off the list at once. False if it was not on it.
     pub fn kill(&self, handle: &Handle) -> bool {
+        // In this order, since a session that has the message takes itself off the list.
+        let was_listed = self.remove(handle.id);
         handle.mailbox.post(Message::Kill);
-        self.remove(handle.id)
+        was_listed
     }
 
     pub fn len(&self) -> usize {

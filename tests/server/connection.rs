@@ -155,3 +155,103 @@ fn client_reply_silences_replies_but_not_commands() {
     client.send_raw(requests.as_bytes()).unwrap();
     assert_eq!(String::from_utf8(client.receive_until_closed().unwrap()).unwrap(), ":2\r\n+OK\r\n:4\r\n+OK\r\n");
 }
+
+#[test]
+fn client_list_keeps_the_clients_that_pass_every_filter() {
+    let server = almandine(2).start();
+    let (mut caller, mut other) = (server.client(), server.client());
+    for line in ["CLIENT SETNAME other", "SELECT 3", "CLIENT SETINFO LIB-NAME lib", "CLIENT SETINFO LIB-VER 2"] {
+        assert_eq!(other.run(line), Value::ok());
+    }
+    let [me, it] = [id(&mut caller), id(&mut other)];
+    let mut listed = |filters: &str| -> Vec<i64> {
+        let reply = caller.run(&format!("CLIENT LIST {filters}"));
+        entries(&reply).iter().map(|entry| entry["id"].parse().unwrap()).collect()
+    };
+    wait_until("only two clients are listed", || listed("TYPE normal").len() == 2);
+    for (filters, ids) in [
+        ("NAME other", &[it][..]),
+        ("NOT-NAME other", &[me]),
+        ("NAME nobody NAME other", &[it]),
+        ("DB 3 LIB-NAME lib LIB-VER 2", &[it]),
+        ("DB 3 NOT-LIB-VER 2", &[]),
+        ("not-db 3", &[me]),
+        ("SKIPME yes", &[it]),
+        ("IP 127.0.0.1 USER default FLAGS N NOT-CAPA r", &[me, it]),
+        ("IP 127.0.0", &[]),
+        ("TYPE pubsub", &[]),
+        ("MAXAGE 100000", &[]),
+        (&format!("ID {me} 999 ID {it}"), &[me, it]),
+        (&format!("ID {me} {it} NOT-ID {me}"), &[it]),
+        (&format!("LADDR {}", server.address()), &[me, it]),
+    ] {
+        assert_eq!(listed(filters), ids, "{filters}");
+    }
+    wait_until("the other client is idle", || listed("IDLE 1 MAXAGE 1") == [it]);
+}
+
+#[test]
+fn client_kill_with_a_bad_filter_closes_nobody() {
+    let server = almandine(2).start();
+    let (mut killer, mut other) = (server.client(), server.client());
+    assert_eq!(other.run("PING"), Value::simple("PONG"));
+    for (filter, error) in [
+        ("ID 0", "ERR client-id should be greater than 0"),
+        ("ID x", "ERR syntax error"),
+        ("NOT-IDLE 1", "ERR syntax error"),
+        ("MAXAGE 0", "ERR maxage should be greater than 0"),
+        ("NOT-DB 16", "ERR NOT-DB number should be between 0 and 15"),
+        ("FLAGS Nq", "ERR Unknown flags found in the provided filter: Nq"),
+        ("USER nobody", "ERR No such user 'nobody'"),
+    ] {
+        assert_eq!(killer.run(&format!("CLIENT KILL TYPE normal {filter}")), Value::error(error));
+    }
+    assert_eq!(other.run("PING"), Value::simple("PONG"));
+}
+
+#[test]
+fn auth_lets_in_the_default_user_and_no_other() {
+    let server = almandine(2).start();
+    let mut client = server.client();
+    assert_eq!(client.run("AUTH default anything"), Value::ok());
+    assert!(client.run("AUTH nobody anything").error_text().starts_with("WRONGPASS "));
+    assert!(client.run("AUTH anything").error_text().contains("without any password configured"));
+}
+
+#[test]
+fn an_http_request_is_closed_before_its_body_runs() {
+    for head in ["POST / HTTP/1.1\r\n", "Host: localhost\r\n"] {
+        let server = almandine(2).start();
+        let mut client = server.client();
+        client.send_raw(format!("{head}\r\nSET k v\r\n").as_bytes()).unwrap();
+        assert_eq!(client.receive_until_closed().unwrap(), b"");
+        assert_eq!(server.client().run("GET k"), Value::NullBulk);
+        wait_until("the log names the cause", || server.stderr().contains("HTTP"));
+    }
+}
+
+#[test]
+fn a_name_cannot_forge_a_field_or_a_line() {
+    let server = almandine(2).start();
+    let mut client = server.client();
+    for command in ["CLIENT SETNAME", "HELLO 3 SETNAME", "CLIENT SETINFO LIB-NAME", "CLIENT SETINFO LIB-VER"] {
+        let mut give = |text| client.call(&command.split(' ').chain([text]).collect::<Vec<_>>());
+        // What follows a NUL is neither checked nor shown.
+        assert!(!give("a\0 db=9\nid=9").is_error(), "{command}");
+        for text in ["b db=9", "b\nid=9"] {
+            assert!(give(text).error_text().contains("cannot contain spaces"), "{command} {text:?}");
+        }
+    }
+    let [entry] = &entries(&client.run("CLIENT INFO"))[..] else { panic!("not one entry") };
+    assert_eq!(["name", "lib-name", "lib-ver", "db"].map(|field| entry[field].as_str()), ["a", "a", "a", "0"]);
+}
+
+#[test]
+fn client_kill_counts_a_client_however_fast_it_leaves() {
+    let server = almandine(4).start();
+    let mut killer = server.client();
+    for _ in 0..1000 {
+        let mut victim = server.client();
+        assert_eq!(killer.run(&format!("CLIENT KILL ID {}", id(&mut victim))).integer(), 1);
+    }
+}

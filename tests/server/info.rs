@@ -114,3 +114,12 @@ fn used_memory_follows_the_data() {
     assert_eq!(client.run("FLUSHALL"), Value::ok());
     wait_until("the value is no longer counted", || number(&mut client, "used_memory") < empty + SIZE / 2);
 }
+
+#[test]
+fn a_path_cannot_forge_a_line() {
+    const FILE: &str = "a\r\nrole:slave";
+    let server = almandine(2).file(FILE, "").args(["--config", FILE]).start();
+    let mut client = server.client();
+    assert!(client.info("config_file").ends_with(r"a\r\nrole:slave"));
+    assert_eq!(client.info("role"), "master");
+}

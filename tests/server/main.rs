@@ -5,6 +5,7 @@ mod bad_input;
 mod connection;
 mod expiry;
 mod info;
+mod introspection;
 mod keyspace;
 mod large_data;
 mod launch;

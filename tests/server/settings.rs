@@ -20,12 +20,12 @@ fn refuses_to_start(launch: &Launch, naming: &str) {
 }
 
 #[test]
-fn the_defaults_are_those_of_redis() {
+fn the_defaults_are_those_of_redis_but_for_a_limit_on_output() {
     let server = almandine(2).start();
     let mut client = server.client();
     assert_eq!(setting(&mut client, "proto-max-bulk-len"), "536870912");
     assert_eq!(setting(&mut client, "client-query-buffer-limit"), "1073741824");
-    assert!(setting(&mut client, "client-output-buffer-limit").starts_with("normal 0 0 0 "));
+    assert!(setting(&mut client, "client-output-buffer-limit").starts_with("normal 2147483648 0 0 "));
     assert_eq!(setting(&mut client, "databases"), "16");
     assert_eq!(setting(&mut client, "port"), server.port().to_string());
 }

@@ -1,3 +1,62 @@
-use crate::dispatch::Command;
+//! CONFIG: reading and changing the settings.
 
-pub const COMMANDS: &[Command] = &[];
+use std::mem;
+
+use super::introspection::help;
+use crate::dispatch::{Call, Command, CommandError, Flags, Outcome};
+use crate::{ChangeError, glob};
+
+pub const COMMANDS: &[Command] = &[Command::container("config", SUBCOMMANDS).summary("Reads and changes settings.")];
+
+const SUBCOMMANDS: &[Command] = &[
+    Command::new("config|get", -3, get)
+        .summary("Returns the settings whose names match any of the given globs.")
+        .flags(&[Flags::ADMIN, Flags::NOSCRIPT, Flags::LOADING, Flags::STALE]),
+    Command::new("config|set", -4, set)
+        .summary("Changes all of the given settings, or none of them.")
+        .flags(&[Flags::ADMIN, Flags::NOSCRIPT, Flags::LOADING, Flags::STALE])
+        .tips(&["request_policy:all_nodes", "response_policy:all_succeeded"]),
+    Command::new("config|help", 2, help).summary("Lists these subcommands.").flags(&[Flags::LOADING, Flags::STALE]),
+];
+
+/// A setting that is asked for by its name comes back in the client's spelling, under which the client will look.
+fn get(call: &mut Call<'_>) -> Outcome {
+    let mut unmatched = call.service.host.configuration().entries();
+    let mut matched: Vec<(Vec<u8>, String)> = Vec::new();
+    for pattern in &call.args[2..] {
+        let lower = pattern.to_ascii_lowercase();
+        let is_glob = memchr::memchr3(b'*', b'?', b'[', pattern).is_some();
+        unmatched.retain_mut(|(name, value)| {
+            let name = name.as_bytes();
+            let matches = if is_glob { glob::matches(&lower, name) } else { lower == name };
+            if matches {
+                matched.push((if is_glob { name } else { pattern }.to_vec(), mem::take(value)));
+            }
+            !matches
+        });
+    }
+    call.reply.map(matched.len());
+    for (name, value) in &matched {
+        call.reply.bulk(name);
+        call.reply.bulk(value.as_bytes());
+    }
+    Ok(())
+}
+
+fn set(call: &mut Call<'_>) -> Outcome {
+    let (pairs, []) = call.args[2..].as_chunks() else { return Err(CommandError::SYNTAX) };
+    // With more pairs than settings, a name among the first is unknown or repeated, so the rest need no copy.
+    let most = call.service.host.configuration().entries().len() + 1;
+    let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+    let changes: Vec<_> = pairs.iter().take(most).map(|[name, value]| (text(name), text(value))).collect();
+    call.service.configure(&changes).map_err(|error| match error {
+        ChangeError::Unknown { name } => {
+            CommandError::quoting("ERR Unknown option or number of arguments for CONFIG SET - '", name.as_bytes(), "'")
+        }
+        ChangeError::Refused { name, reason } => {
+            CommandError::new(format!("ERR CONFIG SET failed (possibly related to argument '{name}') - {reason}"))
+        }
+    })?;
+    call.reply.ok();
+    Ok(())
+}

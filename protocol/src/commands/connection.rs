@@ -1,11 +1,51 @@
 //! Commands about the connection itself.
 
-use crate::dispatch::{Call, Categories, Command, CommandError, Flags, Outcome};
+use almandine_core::Database;
 
-pub const COMMANDS: &[Command] = &[Command::new("ping", -1, ping)
-    .summary("Answers PONG, or the given text.")
-    .flags(&[Flags::FAST])
-    .categories(&[Categories::CONNECTION])];
+use super::client::checked_name;
+use super::database::database_argument;
+use super::info::{REDIS_VERSION, SERVER_NAME};
+use crate::clients::{ReplyMode, USER};
+use crate::dispatch::{Call, Categories, Command, CommandError, Flags, Outcome};
+use crate::resp::{Version, parse_integer};
+
+/// The flags of a command that a client may send in any state.
+const ALWAYS_ALLOWED: &[Flags] =
+    &[Flags::NOSCRIPT, Flags::LOADING, Flags::STALE, Flags::FAST, Flags::NO_AUTH, Flags::ALLOW_BUSY];
+
+pub const COMMANDS: &[Command] = &[
+    Command::new("ping", -1, ping)
+        .summary("Answers PONG, or the given text.")
+        .flags(&[Flags::FAST])
+        .categories(&[Categories::CONNECTION])
+        .tips(&["request_policy:all_shards", "response_policy:all_succeeded"]),
+    Command::new("echo", 2, echo)
+        .summary("Answers with the given text.")
+        .flags(&[Flags::LOADING, Flags::STALE, Flags::FAST])
+        .categories(&[Categories::CONNECTION]),
+    Command::new("select", 2, select)
+        .summary("Points this connection at another database.")
+        .flags(&[Flags::LOADING, Flags::STALE, Flags::FAST, Flags::ALLOW_BUSY])
+        .categories(&[Categories::CONNECTION]),
+    Command::new("quit", -1, quit)
+        .summary("Ends this connection once its replies are sent.")
+        .flags(ALWAYS_ALLOWED)
+        .categories(&[Categories::CONNECTION]),
+    Command::new("reset", 1, reset)
+        .summary("Puts this connection back to database 0 and RESP2, with no name and with replies on.")
+        .flags(ALWAYS_ALLOWED)
+        .categories(&[Categories::CONNECTION]),
+    Command::new("hello", -1, hello)
+        .summary("Chooses the version of RESP, and describes the server.")
+        .flags(ALWAYS_ALLOWED)
+        .categories(&[Categories::CONNECTION]),
+    Command::new("auth", -2, auth)
+        .summary("Logs in. The only user is `default`, for whom any password will do.")
+        .flags(ALWAYS_ALLOWED)
+        .categories(&[Categories::CONNECTION]),
+    Command::new("post", -1, refuse_http).unlisted(),
+    Command::new("host:", -1, refuse_http).unlisted(),
+];
 
 fn ping(call: &mut Call<'_>) -> Outcome {
     match call.args {
@@ -13,5 +53,109 @@ fn ping(call: &mut Call<'_>) -> Outcome {
         [_, text] => call.reply.bulk(text),
         _ => return Err(CommandError::wrong_arity(call.command.name)),
     }
+    Ok(())
+}
+
+fn echo(call: &mut Call<'_>) -> Outcome {
+    call.reply.bulk(call.args[1]);
+    Ok(())
+}
+
+fn select(call: &mut Call<'_>) -> Outcome {
+    call.client.database = database_argument(call, 1)?;
+    call.reply.ok();
+    Ok(())
+}
+
+fn quit(call: &mut Call<'_>) -> Outcome {
+    call.client.is_closing = true;
+    call.reply.ok();
+    Ok(())
+}
+
+/// The library's name and version stay, since the same library is still at the other end.
+fn reset(call: &mut Call<'_>) -> Outcome {
+    call.client.database = Database::default();
+    call.client.handle.profile().name = Box::default();
+    if call.client.reply_mode == ReplyMode::Off {
+        call.client.reply_mode = ReplyMode::On;
+    }
+    call.reply.version = Version::default();
+    call.reply.simple("RESET");
+    Ok(())
+}
+
+fn hello(call: &mut Call<'_>) -> Outcome {
+    let version = match call.args.get(1).map(|text| parse_integer(text)) {
+        None => call.reply.version,
+        Some(Some(2)) => Version::Resp2,
+        Some(Some(3)) => Version::Resp3,
+        Some(Some(_)) => return Err(CommandError::Fixed("NOPROTO unsupported protocol version")),
+        Some(None) => return Err(CommandError::Fixed("ERR Protocol version is not an integer or out of range")),
+    };
+    let (mut user, mut name) = (None, None);
+    let mut options = call.args.get(2..).unwrap_or_default();
+    loop {
+        options = match options {
+            [] => break,
+            [option, given, _password, rest @ ..] if option.eq_ignore_ascii_case(b"auth") => {
+                user = Some(*given);
+                rest
+            }
+            [option, given, rest @ ..] if option.eq_ignore_ascii_case(b"setname") => {
+                name = Some(checked_name(given)?);
+                rest
+            }
+            [option, ..] => return Err(CommandError::quoting("ERR Syntax error in HELLO option '", option, "'")),
+        };
+    }
+    user.map_or(Ok(()), log_in)?;
+    if let Some(name) = name {
+        call.client.handle.profile().name = name.into();
+    }
+    call.reply.version = version;
+    greet(call);
+    Ok(())
+}
+
+fn greet(Call { reply, client, .. }: &mut Call<'_>) {
+    reply.map(7);
+    for text in ["server", SERVER_NAME, "version", REDIS_VERSION, "proto"] {
+        reply.bulk(text.as_bytes());
+    }
+    reply.integer(reply.version as i64);
+    reply.bulk(b"id");
+    reply.integer(client.handle.id as i64);
+    for text in ["mode", "standalone", "role", "master", "modules"] {
+        reply.bulk(text.as_bytes());
+    }
+    reply.array(0);
+}
+
+fn auth(call: &mut Call<'_>) -> Outcome {
+    match call.args {
+        [_, _password] => Err(CommandError::Fixed(
+            "ERR AUTH <password> called without any password configured for the default user. \
+             Are you sure your configuration is correct?",
+        )),
+        [_, user, _password] => log_in(user).map(|()| call.reply.ok()),
+        _ => Err(CommandError::SYNTAX),
+    }
+}
+
+fn log_in(user: &[u8]) -> Outcome {
+    const REFUSED: CommandError = CommandError::Fixed("WRONGPASS invalid username-password pair or user is disabled.");
+    if user == USER.as_bytes() { Ok(()) } else { Err(REFUSED) }
+}
+
+/// A web page can have a browser send an HTTP request here, whose body would then run as inline commands.
+fn refuse_http(call: &mut Call<'_>) -> Outcome {
+    let handle = &call.client.handle;
+    tracing::warn!(
+        id = handle.id,
+        peer = handle.endpoints.peer,
+        "closing a client that speaks HTTP: a web page may be trying to send commands to this server"
+    );
+    call.client.is_closing = true;
     Ok(())
 }

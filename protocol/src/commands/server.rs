@@ -1,3 +1,60 @@
-use crate::dispatch::Command;
+//! Commands about the server as a whole.
 
-pub const COMMANDS: &[Command] = &[];
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use crate::dispatch::{Call, Command, CommandError, Flags, Outcome};
+
+pub const COMMANDS: &[Command] = &[
+    Command::new("time", 1, time)
+        .summary("Reads the server's clock: seconds since 1970, and microseconds.")
+        .flags(&[Flags::LOADING, Flags::STALE, Flags::FAST])
+        .tips(&["nondeterministic_output"]),
+    Command::new("shutdown", -1, shutdown).summary("Stops the server. Its data is gone with it.").flags(&[
+        Flags::ADMIN,
+        Flags::NOSCRIPT,
+        Flags::LOADING,
+        Flags::STALE,
+        Flags::NO_MULTI,
+        Flags::ALLOW_BUSY,
+    ]),
+];
+
+fn time(call: &mut Call<'_>) -> Outcome {
+    let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+    call.reply.array(2);
+    for number in [now.as_secs(), now.subsec_micros().into()] {
+        call.reply.bulk(itoa::Buffer::new().format(number).as_bytes());
+    }
+    Ok(())
+}
+
+/// With no snapshot to write, no replica to wait for and no slot to hand over, every shutdown is already what NOSAVE,
+/// NOW, FORCE and SAFE ask for, and none lasts long enough to be aborted.
+fn shutdown(call: &mut Call<'_>) -> Outcome {
+    const OPTIONS: [&str; 7] = ["save", "nosave", "now", "force", "safe", "failover", "abort"];
+    let mut given = [false; OPTIONS.len()];
+    for argument in &call.args[1..] {
+        let option = OPTIONS.iter().position(|option| argument.eq_ignore_ascii_case(option.as_bytes()));
+        given[option.ok_or(CommandError::SYNTAX)?] = true;
+    }
+    let [save, nosave, .., failover, abort] = given;
+    if (save && nosave) || (abort && given.iter().filter(|&&is_given| is_given).count() > 1) {
+        return Err(CommandError::SYNTAX);
+    }
+    if abort {
+        return Err(CommandError::Fixed("ERR No shutdown in progress."));
+    }
+    if failover {
+        return Err(CommandError::Fixed("ERR SHUTDOWN FAILOVER is only supported in cluster mode."));
+    }
+    if save {
+        return Err(CommandError::Fixed(
+            "ERR SHUTDOWN SAVE is not possible, since nothing is kept on disk. SHUTDOWN NOSAVE stops and drops the data",
+        ));
+    }
+    let handle = &call.client.handle;
+    tracing::info!(id = handle.id, peer = handle.endpoints.peer, "a client has sent SHUTDOWN");
+    call.client.is_closing = true;
+    call.service.host.shut_down();
+    Ok(())
+}

@@ -66,6 +66,8 @@ pub struct Command {
     /// Hints to clients and proxies, as COMMAND lists them.
     pub tips: &'static [&'static str],
     pub subcommands: &'static [Command],
+    /// Whether COMMAND knows of it.
+    pub is_listed: bool,
 }
 
 impl Command {
@@ -86,6 +88,7 @@ impl Command {
             locking: Locking::Nothing,
             tips: &[],
             subcommands,
+            is_listed: true,
         }
     }
 
@@ -130,6 +133,11 @@ impl Command {
     /// Gives a command that also runs by itself its subcommands.
     pub const fn subcommands(self, subcommands: &'static [Command]) -> Self {
         Self { subcommands, ..self }
+    }
+
+    /// Hides an entry that only catches a name, and is no command for clients to use.
+    pub const fn unlisted(self) -> Self {
+        Self { is_listed: false, ..self }
     }
 
     #[inline]

@@ -30,6 +30,8 @@ bitflags! {
 pub enum Extent {
     /// That argument is the only key.
     One,
+    /// That argument and the next.
+    Two,
     /// That argument and every `step`th to the end.
     Rest { step: usize },
     /// That argument is the number of keys, which follow it at every `step`th.
@@ -56,6 +58,10 @@ impl KeySpec {
         }
     }
 
+    pub const fn and_next(self) -> Self {
+        Self { extent: Extent::Two, ..self }
+    }
+
     pub const fn and_every(self, step: usize) -> Self {
         Self { extent: Extent::Rest { step }, ..self }
     }
@@ -72,11 +78,20 @@ impl KeySpec {
         self.start == 1 && matches!(self.extent, Extent::One)
     }
 
+    /// What this request does to the keys. `VARIABLE_FLAGS` marks a key and its new value, followed by options: unless
+    /// GET is among them, the old value is overwritten unseen.
+    pub fn flags_for(&self, arguments: &[&[u8]]) -> KeyFlags {
+        let is_overwritten = self.flags.contains(KeyFlags::VARIABLE_FLAGS)
+            && !arguments.iter().skip(self.start + 2).any(|option| option.eq_ignore_ascii_case(b"get"));
+        if is_overwritten { KeyFlags::OW | KeyFlags::UPDATE } else { self.flags - KeyFlags::VARIABLE_FLAGS }
+    }
+
     /// The places of the keys. `None` if a count is not a number, or promises more keys than there are.
     pub fn positions(&self, arguments: &[&[u8]]) -> Option<StepBy<Range<usize>>> {
         let first = arguments.get(self.start)?;
         match self.extent {
             Extent::One => Some((self.start..self.start + 1).step_by(1)),
+            Extent::Two => (self.start + 1 < arguments.len()).then(|| (self.start..self.start + 2).step_by(1)),
             Extent::Rest { step } => Some((self.start..arguments.len()).step_by(step)),
             Extent::Counted { step } => {
                 let count = usize::try_from(parse_integer(first)?).ok().filter(|&count| count > 0)?;

@@ -15,7 +15,7 @@ pub use call::{Call, of_kind};
 pub use command::{Categories, Command, Flags, Locking};
 pub use error::{CommandError, Outcome};
 pub use keys::{Extent, KeyFlags, KeySpec};
-pub use table::{Family, Table};
+pub use table::{Family, Listed, Table};
 
 use crate::clients::{Client, ReplyMode};
 use crate::resp::Reply;

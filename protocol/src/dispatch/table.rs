@@ -15,6 +15,13 @@ pub struct Family {
     pub commands: &'static [Command],
 }
 
+/// A command or a subcommand that COMMAND knows of, and its family's group.
+#[derive(Clone, Copy)]
+pub struct Listed {
+    pub group: &'static str,
+    pub command: &'static Command,
+}
+
 pub struct Table {
     families: &'static [Family],
     by_name: HashMap<&'static [u8], &'static Command, BuildHasherDefault<NameHasher>>,
@@ -39,8 +46,18 @@ impl Table {
         self.by_name.get(&*lower).copied()
     }
 
-    pub fn families(&self) -> &'static [Family] {
-        self.families
+    /// The commands that COMMAND knows of, without their subcommands.
+    pub fn listed(&self) -> impl Iterator<Item = Listed> + Clone {
+        let of_family = |&Family { group, commands }| commands.iter().map(move |command| Listed { group, command });
+        self.families.iter().flat_map(of_family).filter(|listed| listed.command.is_listed)
+    }
+
+    /// The listed command of this name, or the subcommand of this `container|name`, in any case.
+    pub fn find_listed(&self, name: &[u8]) -> Option<Listed> {
+        let mut parts = name.splitn(2, |&byte| byte == b'|');
+        let named = self.find(parts.next()?)?;
+        let Listed { group, command } = self.listed().find(|listed| listed.command.name == named.name)?;
+        Some(Listed { group, command: parts.next().map_or(Some(command), |name| command.subcommand(name))? })
     }
 }
 

@@ -1,0 +1,85 @@
+//! One client at one moment, as CLIENT's filters and lines see it.
+
+use std::sync::MutexGuard;
+
+use almandine_core::UnixMillis;
+
+use crate::clients::{Activity, Handle, Profile, USER};
+use crate::dispatch::Call;
+
+/// The part of a client's text that its line shows. As in Redis, that ends at the first NUL.
+pub fn shown(text: &[u8]) -> &[u8] {
+    &text[..memchr::memchr(0, text).unwrap_or(text.len())]
+}
+
+/// It holds the lock on the client's profile, so a command has only one at a time.
+pub struct View<'a> {
+    pub handle: &'a Handle,
+    pub profile: MutexGuard<'a, Profile>,
+    /// The profile's, brought up to date if this is the caller.
+    pub activity: Activity,
+    pub is_caller: bool,
+    now: UnixMillis,
+}
+
+impl<'a> View<'a> {
+    pub fn new(handle: &'a Handle, call: &Call<'_>) -> Self {
+        let (profile, now, is_caller) = (handle.profile(), call.store.now(), handle.id == call.client.handle.id);
+        let mut activity = profile.activity;
+        if is_caller {
+            activity.database = call.client.database;
+            activity.version = call.reply.version;
+            activity.last_command = call.client.last_command;
+            activity.last_active = now;
+        }
+        Self { handle, profile, activity, is_caller, now }
+    }
+
+    pub fn age_seconds(&self) -> i64 {
+        self.seconds_since(self.handle.connected_at)
+    }
+
+    pub fn idle_seconds(&self) -> i64 {
+        self.seconds_since(self.activity.last_active)
+    }
+
+    fn seconds_since(&self, then: UnixMillis) -> i64 {
+        (self.now.0 - then.0).max(0) / 1000
+    }
+
+    /// Redis's letter for a Unix socket, or for nothing special. Its others are for states that no client has here.
+    pub fn flag(&self) -> u8 {
+        if self.handle.endpoints.is_unix { b'U' } else { b'N' }
+    }
+
+    /// Appends the client's line. Libraries expect the fields about subscriptions and transactions, of which there are
+    /// none. Arguments are borrowed from the input and replies are in no list, so `argv-mem` and `oll` are 0.
+    pub fn describe(&self, text: &mut Vec<u8>) {
+        let Handle { id, endpoints, descriptor, .. } = self.handle;
+        let Activity { input_bytes, input_capacity, output_bytes, received_bytes, sent_bytes, commands, .. } =
+            self.activity;
+        let Profile { name, library_name, library_version, .. } = &*self.profile;
+
+        let identity = format!("id={id} addr={} laddr={} fd={descriptor} name=", endpoints.peer, endpoints.local);
+        let state = format!(
+            " age={age} idle={idle} flags={flag} capa= db={database} sub=0 psub=0 ssub=0 multi=-1 watch=0 \
+             qbuf={input_bytes} qbuf-free={input_room} argv-mem=0 multi-mem=0 obl={output_bytes} oll=0 \
+             omem={output_bytes} tot-mem={memory} events={events} cmd={command} user={USER} redir=-1 resp={version} \
+             lib-name=",
+            age = self.age_seconds(),
+            idle = self.idle_seconds(),
+            flag = char::from(self.flag()),
+            database = self.activity.database.number(),
+            input_room = input_capacity.saturating_sub(input_bytes),
+            memory = input_capacity + output_bytes + name.len() + library_name.len() + library_version.len(),
+            events = if output_bytes == 0 { "r" } else { "rw" },
+            command = self.activity.last_command.map_or("NULL", |command| command.name),
+            version = self.activity.version as u8,
+        );
+        let traffic = format!(" tot-net-in={received_bytes} tot-net-out={sent_bytes} tot-cmds={commands}\n");
+        let (identity, state, traffic) = (identity.as_bytes(), state.as_bytes(), traffic.as_bytes());
+        for part in [identity, shown(name), state, shown(library_name), b" lib-ver=", shown(library_version), traffic] {
+            text.extend_from_slice(part);
+        }
+    }
+}

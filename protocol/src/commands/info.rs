@@ -1,3 +1,0 @@
-use crate::dispatch::Command;
-
-pub const COMMANDS: &[Command] = &[];

@@ -1,0 +1,161 @@
+//! INFO: the server's figures, under Redis's names where it has them.
+//!
+//! A figure that is not measured is left out. One that is constant says that a feature is not in use, and is there
+//! because clients and monitors look for it.
+
+mod process;
+mod report;
+
+use std::env;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use almandine_core::Statistics;
+use process::Usage;
+use report::Report;
+
+use crate::dispatch::{Call, Categories, Command, Flags, Outcome};
+use crate::service::Statistic;
+
+pub const COMMANDS: &[Command] = &[Command::new("info", -1, info)
+    .summary("Reports the server's figures: the named sections, or all.")
+    .flags(&[Flags::LOADING, Flags::STALE])
+    .categories(&[Categories::DANGEROUS])
+    .tips(&["nondeterministic_output", "request_policy:all_shards", "response_policy:special"])];
+
+pub(super) const SERVER_NAME: &str = "almandine";
+
+/// The version of Redis that Valkey also gives. Clients choose their commands by it, so HELLO gives it too.
+pub(super) const REDIS_VERSION: &str = "7.2.4";
+
+type Section = fn(&mut Report, &Call<'_>);
+
+const SECTIONS: &[(&str, Section)] = &[
+    ("Server", server),
+    ("Clients", clients),
+    ("Memory", memory),
+    ("Persistence", persistence),
+    ("Stats", stats),
+    ("Replication", replication),
+    ("CPU", cpu),
+    ("Cluster", cluster),
+    ("Store", store),
+    ("Keyspace", keyspace),
+];
+
+fn info(call: &mut Call<'_>) -> Outcome {
+    let names = &call.args[1..];
+    let is_named = |word: &str| names.iter().any(|name| name.eq_ignore_ascii_case(word.as_bytes()));
+    let wants_all = names.is_empty() || ["default", "all", "everything"].into_iter().any(is_named);
+    let mut report = Report::default();
+    for (title, section) in SECTIONS.iter().filter(|(title, _)| wants_all || is_named(title)) {
+        report.section(title);
+        section(&mut report, call);
+    }
+    call.reply.verbatim(report.as_bytes());
+    Ok(())
+}
+
+fn server(report: &mut Report, Call { service, .. }: &Call<'_>) {
+    const SECONDS_PER_DAY: u64 = 24 * 60 * 60;
+    let (runtime, driver) = service.host.runtime();
+    let (system, uptime) = (rustix::system::uname(), service.started.elapsed().as_secs());
+    report.field("redis_version", REDIS_VERSION);
+    report.field("server_name", SERVER_NAME);
+    report.field("almandine_version", env!("CARGO_PKG_VERSION"));
+    // Redis's name for it, and Valkey's.
+    report.field("redis_mode", "standalone");
+    report.field("server_mode", "standalone");
+    report.field("os", [system.sysname(), system.release(), system.machine()].map(|s| s.to_string_lossy()).join(" "));
+    report.field("arch_bits", usize::BITS);
+    report.field("runtime", runtime);
+    report.field("multiplexing_api", driver);
+    report.field("worker_threads", service.desks.len());
+    report.field("process_id", std::process::id());
+    report.field("run_id", &service.run_id);
+    if let Some((_, port)) = service.host.configuration().entries().iter().find(|(name, _)| name == "port") {
+        report.field("tcp_port", port);
+    }
+    report.field("server_time_usec", SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_micros());
+    report.field("uptime_in_seconds", uptime);
+    report.field("uptime_in_days", uptime / SECONDS_PER_DAY);
+    report.field("executable", env::current_exe().unwrap_or_default().display());
+    report.field("config_file", service.host.config_file().unwrap_or_default().display());
+}
+
+fn clients(report: &mut Report, call: &Call<'_>) {
+    report.field("connected_clients", call.service.clients.len());
+    report.field("maxclients", call.limits.max_clients);
+    report.field("blocked_clients", 0);
+}
+
+/// `used_memory` is the store's. Clients' buffers show in CLIENT LIST, and in the resident size.
+fn memory(report: &mut Report, call: &Call<'_>) {
+    let Statistics { index_bytes, overflow_bytes, log_bytes, heap_bytes, timer_bytes, .. } = call.store.statistics();
+    report.size("used_memory", index_bytes + overflow_bytes + log_bytes + heap_bytes + timer_bytes);
+    if let Some(usage) = Usage::read() {
+        report.size("used_memory_rss", usage.resident_bytes);
+    }
+    report.size("maxmemory", 0);
+    report.field("maxmemory_policy", "noeviction");
+}
+
+fn persistence(report: &mut Report, _: &Call<'_>) {
+    for name in ["loading", "async_loading", "rdb_bgsave_in_progress", "aof_enabled", "aof_rewrite_in_progress"] {
+        report.field(name, 0);
+    }
+}
+
+fn stats(report: &mut Report, call: &Call<'_>) {
+    for (name, statistic) in [
+        ("total_connections_received", Statistic::Connections),
+        ("total_commands_processed", Statistic::Commands),
+        ("total_net_input_bytes", Statistic::ReceivedBytes),
+        ("total_net_output_bytes", Statistic::SentBytes),
+        ("rejected_connections", Statistic::RejectedConnections),
+        ("keyspace_hits", Statistic::KeyspaceHits),
+        ("keyspace_misses", Statistic::KeyspaceMisses),
+        ("total_error_replies", Statistic::ErrorReplies),
+        ("client_query_buffer_limit_disconnections", Statistic::QueryLimitDisconnections),
+        ("client_output_buffer_limit_disconnections", Statistic::OutputLimitDisconnections),
+    ] {
+        report.field(name, call.service.total(statistic));
+    }
+    report.field("expired_keys", call.store.statistics().expired_keys);
+    report.field("evicted_keys", 0);
+}
+
+fn replication(report: &mut Report, _: &Call<'_>) {
+    report.field("role", "master");
+    report.field("connected_slaves", 0);
+}
+
+fn cpu(report: &mut Report, _: &Call<'_>) {
+    if let Some(usage) = Usage::read() {
+        report.field("used_cpu_sys", format_args!("{:.6}", usage.system_seconds));
+        report.field("used_cpu_user", format_args!("{:.6}", usage.user_seconds));
+    }
+}
+
+fn cluster(report: &mut Report, _: &Call<'_>) {
+    report.field("cluster_enabled", 0);
+}
+
+fn store(report: &mut Report, call: &Call<'_>) {
+    let statistics = call.store.statistics();
+    report.field("store_index_bytes", statistics.index_bytes);
+    report.field("store_overflow_bytes", statistics.overflow_bytes);
+    report.field("store_log_bytes", statistics.log_bytes);
+    report.field("store_dead_bytes", statistics.dead_bytes);
+    report.field("store_heap_bytes", statistics.heap_bytes);
+    report.field("store_timer_bytes", statistics.timer_bytes);
+    report.field("store_reused_slots", statistics.reused_slots);
+    report.field("store_compacted_pages", statistics.compacted_pages);
+}
+
+/// Parsers of these lines need `avg_ttl`. It is 0, as it is in Redis while there is no estimate.
+fn keyspace(report: &mut Report, call: &Call<'_>) {
+    for (number, counts) in call.store.statistics().databases.iter().enumerate().filter(|(_, counts)| counts.keys > 0) {
+        report
+            .field(&format!("db{number}"), format_args!("keys={},expires={},avg_ttl=0", counts.keys, counts.expiring));
+    }
+}

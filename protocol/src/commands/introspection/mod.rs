@@ -1,0 +1,151 @@
+//! COMMAND, and the HELP of every container: the command table, as clients see it.
+
+mod describe;
+
+use crate::dispatch::{Call, Categories, Command, CommandError, Flags, KeySpec, Listed, Outcome};
+use crate::glob;
+use crate::resp::Reply;
+
+const IN_ANY_ORDER: &[&str] = &["nondeterministic_output_order"];
+
+pub const COMMANDS: &[Command] = &[entry("command", -1, info)
+    .summary("Describes every command: its arity, its flags and the places of its keys.")
+    .tips(IN_ANY_ORDER)
+    .subcommands(SUBCOMMANDS)];
+
+const SUBCOMMANDS: &[Command] = &[
+    entry("command|count", 2, count).summary("Counts the commands, without their subcommands."),
+    entry("command|info", -2, info)
+        .summary("Gives the arity, flags and key places of the named commands, or of all.")
+        .tips(IN_ANY_ORDER),
+    entry("command|docs", -2, docs)
+        .summary("Gives the summary and group of the named commands, or of all.")
+        .tips(IN_ANY_ORDER),
+    entry("command|list", -2, list)
+        .summary("Names all commands, or those that FILTERBY picks by ACLCAT, PATTERN or MODULE.")
+        .tips(IN_ANY_ORDER),
+    entry("command|getkeys", -3, getkeys).summary("Picks out the keys of a request, without running it."),
+    entry("command|getkeysandflags", -3, getkeysandflags)
+        .summary("Picks out the keys of a request, and says what it would do to each."),
+    entry("command|help", 2, help).summary("Lists these subcommands."),
+];
+
+const fn entry(name: &'static str, arity: i32, run: fn(&mut Call<'_>) -> Outcome) -> Command {
+    Command::new(name, arity, run).flags(&[Flags::LOADING, Flags::STALE]).categories(&[Categories::CONNECTION])
+}
+
+/// The HELP subcommand of any container.
+pub(super) fn help(call: &mut Call<'_>) -> Outcome {
+    let name = call.command.name.split('|').next().unwrap_or_default();
+    let subcommands = call.service.table.find(name.as_bytes()).map_or(&[][..], |container| container.subcommands);
+    call.reply.array(1 + 2 * subcommands.len());
+    call.reply.simple(&format!("{} has these subcommands:", name.to_uppercase()));
+    for subcommand in subcommands {
+        call.reply.simple(&subcommand.name[name.len() + "|".len()..].to_uppercase());
+        call.reply.simple(&format!("    {}", subcommand.summary));
+    }
+    Ok(())
+}
+
+fn count(call: &mut Call<'_>) -> Outcome {
+    call.reply.count(call.service.table.listed().count());
+    Ok(())
+}
+
+/// What the names after the subcommand stand for, or every command if there are no names.
+fn named<'a>(call: &Call<'a>) -> impl Iterator<Item = Option<Listed>> + Clone + use<'a> {
+    let (table, names) = (&call.service.table, call.args.get(2..).unwrap_or_default());
+    let all = table.listed().take_while(|_| names.is_empty()).map(Some);
+    all.chain(names.iter().map(|name| table.find_listed(name)))
+}
+
+/// Stops at the output limit, since a request may ask for one long description over and over.
+fn write_each<T>(reply: &mut Reply, items: impl Iterator<Item = T>, write: impl Fn(&mut Reply, T)) {
+    for item in items {
+        if reply.has_overflowed() {
+            return;
+        }
+        write(reply, item);
+    }
+}
+
+fn info(call: &mut Call<'_>) -> Outcome {
+    let commands = named(call);
+    call.reply.array(commands.clone().count());
+    write_each(call.reply, commands, |reply, listed| match listed {
+        Some(listed) => describe::info(reply, listed.command),
+        None => reply.null(),
+    });
+    Ok(())
+}
+
+fn docs(call: &mut Call<'_>) -> Outcome {
+    let commands = named(call).flatten();
+    call.reply.map(commands.clone().count());
+    write_each(call.reply, commands, describe::docs);
+    Ok(())
+}
+
+fn list(call: &mut Call<'_>) -> Outcome {
+    let commands = call.service.table.listed().map(|listed| listed.command);
+    let mut commands: Vec<&Command> = commands.flat_map(|one| [one].into_iter().chain(one.subcommands)).collect();
+    let is = |argument: &[u8], word: &str| argument.eq_ignore_ascii_case(word.as_bytes());
+    match call.args[2..] {
+        [] => {}
+        [by, kind, _] if is(by, "filterby") && is(kind, "module") => commands.clear(),
+        [by, kind, category] if is(by, "filterby") && is(kind, "aclcat") => {
+            commands.retain(|command| command.all_categories().iter_names().any(|(name, _)| is(category, name)));
+        }
+        [by, kind, pattern] if is(by, "filterby") && is(kind, "pattern") => {
+            let pattern = pattern.to_ascii_lowercase();
+            commands.retain(|command| glob::matches(&pattern, command.name.as_bytes()));
+        }
+        _ => return Err(CommandError::SYNTAX),
+    }
+    call.reply.array(commands.len());
+    commands.iter().for_each(|command| call.reply.bulk(command.name.as_bytes()));
+    Ok(())
+}
+
+fn getkeys(call: &mut Call<'_>) -> Outcome {
+    let request = &call.args[2..];
+    let specs = key_specs(call, request)?;
+    call.reply.array(specs.iter().map(|spec| keys(spec, request).count()).sum());
+    specs.iter().flat_map(|spec| keys(spec, request)).for_each(|key| call.reply.bulk(key));
+    Ok(())
+}
+
+fn getkeysandflags(call: &mut Call<'_>) -> Outcome {
+    let request = &call.args[2..];
+    let specs = key_specs(call, request)?;
+    call.reply.array(specs.iter().map(|spec| keys(spec, request).count()).sum());
+    for spec in specs {
+        let flags = spec.flags_for(request);
+        write_each(call.reply, keys(spec, request), |reply, key| {
+            reply.array(2);
+            reply.bulk(key);
+            describe::key_flags(reply, flags);
+        });
+    }
+    Ok(())
+}
+
+fn keys<'a>(spec: &KeySpec, request: &'a [&'a [u8]]) -> impl Iterator<Item = &'a [u8]> {
+    spec.positions(request).into_iter().flatten().map(|position| request[position])
+}
+
+/// The key specs of the command that `request` names, if each of them finds its keys there.
+fn key_specs(call: &Call<'_>, request: &[&[u8]]) -> Result<&'static [KeySpec], CommandError> {
+    let command = call.service.table.find(request[0]).filter(|command| command.is_listed);
+    let command = command.and_then(|command| match request.get(1) {
+        Some(name) if !command.subcommands.is_empty() => command.subcommand(name),
+        _ => Some(command),
+    });
+    Err(CommandError::Fixed(match command {
+        None => "ERR Invalid command specified",
+        Some(command) if command.keys.is_empty() => "ERR The command has no key arguments",
+        Some(command) if !command.accepts(request.len()) => "ERR Invalid number of arguments specified for command",
+        Some(command) if command.keys.iter().all(|spec| spec.positions(request).is_some()) => return Ok(command.keys),
+        Some(_) => "ERR Invalid arguments specified for command",
+    }))
+}
