@@ -76,9 +76,8 @@ fn batched(session: &mut Session, names: &[[u8; 8]], access: Access) {
     for group in names.chunks(Batch::PREFETCH_KEYS) {
         block_on(session.retry(|batch| {
             keys.clear();
-            let hashed = group.iter().map(|name| batch.key(Database::default(), name));
-            keys.extend(hashed.inspect(|key| batch.prefetch_bucket(key.hash())));
-            batch.prefetch_records(keys.iter().map(|key| key.hash()));
+            keys.extend(group.iter().map(|name| batch.key(Database::default(), name)));
+            batch.prefetch(keys.iter().map(|key| key.hash()));
             for &key in &keys {
                 let mut locked = batch.lock(key.hash(), access)?;
                 match access {

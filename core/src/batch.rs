@@ -2,6 +2,7 @@
 
 use crate::epoch::Pin;
 use crate::index::Peek;
+use crate::memory::Lines;
 use crate::session::Local;
 use crate::store::{Shared, Tables};
 use crate::time::Clock;
@@ -62,35 +63,38 @@ impl<'a> Batch<'a> {
         self.shared.hasher.key(database, bytes)
     }
 
-    /// The first pass of a prefetch: starts loading a key's bucket.
+    /// Starts loading the buckets of these keys, then their records, so that the cache misses overlap. Only the first
+    /// [`PREFETCH_KEYS`](Self::PREFETCH_KEYS) are looked at.
     #[inline]
-    pub fn prefetch_bucket(&self, hash: KeyHash) {
-        self.tables().index.prefetch(hash);
-    }
-
-    /// The second pass of a prefetch: reads the buckets, and starts loading the records that they lead to.
-    #[inline]
-    pub fn prefetch_records(&self, hashes: impl IntoIterator<Item = KeyHash>) {
+    pub fn prefetch(&self, hashes: impl Iterator<Item = KeyHash>) {
         let Tables { index, log, .. } = self.tables();
-        let mut overflowed = [KeyHash::default(); Self::PREFETCH_KEYS];
-        let mut count = 0;
-        for hash in hashes {
+        let mut lines = Lines::<{ Batch::PREFETCH_KEYS }>::new();
+        let mut kept = [KeyHash::default(); Batch::PREFETCH_KEYS];
+        for (place, hash) in kept.iter_mut().zip(hashes) {
+            *place = hash;
+            lines.add(index.bucket_line(hash));
+        }
+        let hashes = &kept[..lines.fetch()];
+
+        let mut overflowed = 0_u64;
+        for (number, &hash) in hashes.iter().enumerate() {
             match index.peek(hash) {
-                Peek::Head(head) => log.prefetch(head),
-                Peek::Overflow if count < overflowed.len() => {
-                    overflowed[count] = hash;
-                    count += 1;
+                Peek::Head(head) => lines.add(log.record_line(head)),
+                Peek::Overflow(line) => {
+                    lines.add(line);
+                    overflowed |= 1 << number;
                 }
-                Peek::Overflow | Peek::Nothing => {}
+                Peek::Nothing => {}
             }
         }
-        overflowed[..count].iter().filter_map(|&hash| index.peek_overflow(hash)).for_each(|head| log.prefetch(head));
-    }
+        lines.fetch();
 
-    /// Both passes of a prefetch.
-    pub(crate) fn prefetch(&self, hashes: impl Iterator<Item = KeyHash> + Clone) {
-        hashes.clone().for_each(|hash| self.prefetch_bucket(hash));
-        self.prefetch_records(hashes);
+        while overflowed != 0 {
+            let head = index.peek_overflow(hashes[overflowed.trailing_zeros() as usize]);
+            head.into_iter().for_each(|head| lines.add(log.record_line(head)));
+            overflowed &= overflowed - 1;
+        }
+        lines.fetch();
     }
 
     /// Begins a transaction that has no key. It can scan.
@@ -101,7 +105,7 @@ impl<'a> Batch<'a> {
     }
 
     /// Begins a transaction on one key.
-    #[inline]
+    #[inline(always)]
     pub fn lock(&mut self, hash: KeyHash, access: Access) -> Result<Transaction<'_>, Busy> {
         let (scope, local) = self.parts();
         let latched = scope.tables.index.latch(hash, access, scope.pin.phase())?;

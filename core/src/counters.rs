@@ -13,7 +13,7 @@ pub struct Counter(AtomicI64);
 impl Counter {
     #[inline]
     pub fn add(&self, amount: i64) {
-        self.0.store(self.0.load(Ordering::Relaxed) + amount, Ordering::Relaxed);
+        self.0.store(self.0.load(Ordering::Relaxed) + amount, Ordering::Release);
     }
 
     fn reset(&self) {
@@ -24,13 +24,19 @@ impl Counter {
 /// What one session has added, less what it has taken away. Only a sum over all sessions has a meaning.
 #[repr(align(128))]
 pub struct Counters {
-    pub keys: [Counter; Space::COUNT],
-    pub expiring: [Counter; Space::COUNT],
+    pub spaces: [SpaceCounters; Space::COUNT],
     pub dead_bytes: Counter,
     pub heap_bytes: Counter,
     pub expired: Counter,
     pub reused_slots: Counter,
     pub compacted_pages: Counter,
+}
+
+#[derive(Default)]
+pub struct SpaceCounters {
+    pub added: Counter,
+    pub removed: Counter,
+    pub expiring: Counter,
 }
 
 /// Every session's counters.
@@ -40,8 +46,7 @@ pub struct Tally(Mutex<Vec<Arc<Counters>>>);
 impl Tally {
     pub fn register(&self) -> Arc<Counters> {
         let counters = Arc::new(Counters {
-            keys: std::array::from_fn(|_| Counter::default()),
-            expiring: std::array::from_fn(|_| Counter::default()),
+            spaces: std::array::from_fn(|_| SpaceCounters::default()),
             dead_bytes: Counter::default(),
             heap_bytes: Counter::default(),
             expired: Counter::default(),
@@ -54,19 +59,25 @@ impl Tally {
 
     /// Exact behind the gate. Elsewhere it may catch other threads between two steps.
     pub fn sum(&self, pick: impl Fn(&Counters) -> &Counter) -> u64 {
-        let sum: i64 = self.0.lock().iter().map(|counters| pick(counters).0.load(Ordering::Relaxed)).sum();
+        let sum: i64 = self.0.lock().iter().map(|counters| pick(counters).0.load(Ordering::Acquire)).sum();
         sum.max(0) as u64
     }
 
+    /// Removals are read first, and one that is seen brings its addition with it. So the count may be too high while
+    /// others write, but it never misses a key that is there throughout.
     pub fn keys_in(&self, space: Space) -> KeyCounts {
-        KeyCounts { keys: self.sum(|c| &c.keys[space.number()]), expiring: self.sum(|c| &c.expiring[space.number()]) }
+        let removed = self.sum(|counters| &counters.spaces[space.number()].removed);
+        let added = self.sum(|counters| &counters.spaces[space.number()].added);
+        let expiring = self.sum(|counters| &counters.spaces[space.number()].expiring);
+        KeyCounts { keys: added.saturating_sub(removed), expiring }
     }
 
     /// Zeroes all that describes the contents. Only behind the gate.
     pub fn forget_contents(&self) {
         for counters in self.0.lock().iter() {
             let bytes = [&counters.dead_bytes, &counters.heap_bytes];
-            counters.keys.iter().chain(&counters.expiring).chain(bytes).for_each(Counter::reset);
+            let keys = counters.spaces.iter().flat_map(|space| [&space.added, &space.removed, &space.expiring]);
+            keys.chain(bytes).for_each(Counter::reset);
         }
     }
 }

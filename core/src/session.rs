@@ -40,7 +40,7 @@ impl Seat {
     }
 }
 
-/// Reads and writes a [`Store`]. It takes some 20 KB, so have one for each thread or long-lived task.
+/// Reads and writes a [`Store`]. It takes some 30 KB, so have one for each thread or long-lived task.
 ///
 /// Each async method is one atomic step. It finishes at once unless another thread holds its key for long, and the
 /// closure that it takes runs at most once, with the key latched: keep it short.

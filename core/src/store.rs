@@ -118,9 +118,9 @@ impl Transaction<'_> {
     /// The store's figures. They need no lock.
     pub fn statistics(&self) -> Statistics {
         let scope = self.scope();
-        let (Tables { index, log }, Shared { spaces, tally, timers, .. }) = (scope.tables, scope.shared);
+        let (Tables { index, log }, Shared { tally, timers, .. }) = (scope.tables, scope.shared);
         Statistics {
-            databases: Database::all().map(|database| tally.keys_in(spaces.of(database))).collect(),
+            databases: Database::all().map(|database| self.count(database)).collect(),
             index_bytes: index.main_bytes() as u64,
             overflow_bytes: index.overflow_bytes() as u64,
             log_bytes: log.bytes(),

@@ -1,6 +1,7 @@
 //! Malformed frames and inline commands get the same bytes back as from Valkey, and the same closing.
 //!
-//! No inline command here holds a NUL: Valkey never finds the end of such a line.
+//! Three slips of Valkey's inline parser are left out. It never finds the end of a line that holds a NUL, it drops the
+//! byte 0xFF, and it takes an escaped quote at the very end of a line for a closing one.
 
 use almandine_harness::{Launch, Server, printable};
 use fastrand::Rng;
@@ -115,7 +116,7 @@ fn inline_commands_are_split_as_valkey_splits_them() {
         r#"ECHO """#, "ECHO ''", r#"ECHO "a b""#, "ECHO 'a b'", r#""ECHO" a"#, r#"ECHO "a"b"#, r#"ECHO a"b c""#,
         r#"ECHO 'a'"b""#, r#"ECHO "\n\r\t\b\a\\\"\q""#, r#"ECHO "\x41\x00\xfF""#, r#"ECHO "\x4""#, r#"ECHO "\xzz""#,
         r"ECHO 'a\'b'", r"ECHO 'a\nb\\c'", r"ECHO a\ b", r"ECHO a\n", r#"ECHO "it's""#, "ECHO naïve", r#"ECHO "a"#, "ECHO 'a",
-        r#"ECHO "a\""#, r#"ECHO "a\"#, r#"ECHO a""#, r#"SET k "a b" GET"#, "QUIT",
+        r#"ECHO "a\"#, r#"ECHO a""#, r#"SET k "a b" GET"#, "QUIT",
     ];
     for line in lines {
         for end in ["\r\n", "\n"] {
@@ -137,11 +138,14 @@ fn lines_without_an_end_are_cut_off_where_valkey_cuts_them_off() {
 
 #[test]
 fn random_inline_commands_are_split_as_valkey_splits_them() {
-    const ALPHABET: &[u8] = b"\"\"''\\\\  \t\rxn4a\xff";
+    const ALPHABET: &[u8] = b"\"\"''\\\\  \t\rxn4a\xfe";
     let servers = Servers::start();
     let mut rng = Rng::with_seed(seed());
     for _ in 0..500 {
         let text: Vec<u8> = (0..rng.usize(..10)).map(|_| ALPHABET[rng.usize(..ALPHABET.len())]).collect();
+        if matches!(text[..], [.., b'\\', b'"' | b'\'']) {
+            continue;
+        }
         // The error for an unknown command shows how the whole line was split.
         let name: &[u8] = if rng.bool() { b"ECHO " } else { b"unknown " };
         servers.agree_on(&[name, &text, b"\r\n"].concat());

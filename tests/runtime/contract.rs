@@ -60,10 +60,15 @@ pub async fn sleepers_wake_in_order_and_not_early<R: Runtime>() {
 pub async fn no_wake_up_from_another_thread_is_lost<R: Runtime>() {
     let ((ask, asked), (answer, mut answers)) = (mpsc::channel(), unbounded());
     thread::spawn(move || asked.into_iter().try_for_each(|number| answer.unbounded_send(number)));
-    for number in 0..20_000 {
-        ask.send(number).unwrap();
-        assert_eq!(answers.next().await, Some(number));
-    }
+    let (done, finished) = oneshot::channel();
+    R::spawn(async move {
+        for number in 0..20_000 {
+            ask.send(number).unwrap();
+            assert_eq!(answers.next().await, Some(number));
+        }
+        done.send(()).unwrap();
+    });
+    finished.await.unwrap();
 }
 
 /// Far more than the socket holds, to a peer that writes everything before it reads anything.

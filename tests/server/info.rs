@@ -63,6 +63,8 @@ fn info_counts_the_keys_and_expiries_of_each_database() {
     let info = client.run("INFO keyspace").text();
     let counts: Vec<&str> = info.lines().filter_map(|line| Some(line.split_once(",avg_ttl=")?.0)).collect();
     assert_eq!(counts, ["db0:keys=4,expires=1", "db3:keys=1,expires=1"]);
+    let mut ttls = info.lines().filter_map(|line| line.split_once(",avg_ttl=")).map(|(_, ttl)| ttl.parse().unwrap());
+    assert!(ttls.all(|ttl: u64| (99_000_000..=100_000_000).contains(&ttl)), "{info}");
 }
 
 #[test]

@@ -80,7 +80,7 @@ impl Compaction {
                 scope.tables.log.free_first_page(scope.pin);
                 return Ok(());
             }
-            slots.iter().filter_map(|slot| slot.hash).for_each(|hash| batch.prefetch_bucket(hash));
+            batch.prefetch(slots.iter().filter_map(|slot| slot.hash));
             for FrozenSlot { address, end, hash } in slots {
                 if let Some(hash) = hash {
                     let mut locked = batch.lock(hash, Access::Write)?;

@@ -103,7 +103,8 @@ fn random_run(seed: u64, start: u64) {
     for step in 0..30_000 {
         let [database, other] = [(); 2].map(|()| Database::new(random.usize(..3)).unwrap());
         let number = random.usize(..400);
-        let name = format!("{number:0width$}", width = if number % 40 == 0 { 1000 + number } else { 1 }).into_bytes();
+        let name =
+            format!("{number:0width$}", width = if number.is_multiple_of(40) { 1000 + number } else { 1 }).into_bytes();
         match random.u16(..10_000) {
             0..3 => {
                 alone(&mut session, |all| all.clear(database)).unwrap();
@@ -176,7 +177,7 @@ fn a_database_can_be_cleared_more_often_than_there_are_spaces() {
         assert!(modify(&mut session, cleared, b"key", |entry| entry.get().is_none()));
         modify(&mut session, cleared, b"key", |entry| entry.set(&[0; PAGE_BYTES], None)).unwrap();
         alone(&mut session, |all| all.clear(cleared)).unwrap();
-        assert_eq!(alone(&mut session, |all| all.count(cleared)).unwrap().keys, 0);
+        assert_eq!(alone(&mut session, |all| all.count(cleared)).keys, 0);
         if round == 2 * Space::COUNT {
             settle(&mut driver);
         }

@@ -47,7 +47,7 @@ impl Index {
         self.size().bucket_of(hash)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn latch_number(&self, number: usize, access: Access) -> Result<Latched<'_>, Busy> {
         let bucket = self.buckets.get(number);
         bucket.latch.acquire(access)?;
@@ -55,7 +55,7 @@ impl Index {
     }
 
     /// Latches the bucket of `hash`, for a pin in `phase`.
-    #[inline]
+    #[inline(always)]
     pub fn latch(&self, hash: KeyHash, access: Access, phase: Phase) -> Result<Latched<'_>, Busy> {
         loop {
             let latched = self.latch_number(self.bucket_number(hash), access)?;

@@ -25,7 +25,7 @@ pub use hold::{Hold, HoldMut, Latched};
 pub use latch::{Access, Latch};
 
 use crate::log::PackedAddress;
-use crate::memory::prefetch;
+use crate::memory::Line;
 use crate::sync::{AtomicU64, AtomicUsize, Ordering, Patience, fence};
 use crate::{Error, KeyHash};
 
@@ -46,8 +46,8 @@ pub struct Index {
 /// What a look at a bucket, without its latch, has found.
 pub enum Peek {
     Head(PackedAddress),
-    /// The chain may be in an overflow bucket, which is now on its way to the cache.
-    Overflow,
+    /// The chain may be in this overflow bucket.
+    Overflow(Line),
     Nothing,
 }
 
@@ -106,8 +106,8 @@ impl Index {
     }
 
     #[inline]
-    pub fn prefetch(&self, hash: KeyHash) {
-        prefetch(self.bucket_for(hash));
+    pub fn bucket_line(&self, hash: KeyHash) -> Line {
+        Line::of(self.bucket_for(hash))
     }
 
     #[inline]
@@ -116,9 +116,7 @@ impl Index {
         if let Some(head) = bucket.entry_with(self.tag(hash)).head() {
             return Peek::Head(head);
         }
-        let Some(next) = self.overflow.after(bucket) else { return Peek::Nothing };
-        prefetch(next);
-        Peek::Overflow
+        self.overflow.after(bucket).map_or(Peek::Nothing, |next| Peek::Overflow(Line::of(next)))
     }
 
     /// Goes on from [`Peek::Overflow`], into the first overflow bucket.

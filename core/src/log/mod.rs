@@ -22,7 +22,7 @@ pub use free::FreeSlots;
 
 use crate::Error;
 use crate::epoch::Pin;
-use crate::memory::{Directory, Word, prefetch};
+use crate::memory::{Directory, Line, Word};
 use crate::sync::{AtomicU64, Ordering, sized};
 
 /// No record starts a page, so that no address packs to zero. A whole cache line keeps small records inside lines.
@@ -128,16 +128,13 @@ impl Log {
         &self.pages.get(self.page_number(address)).expect("the page is in memory")[self.offset(address) / WORD_BYTES..]
     }
 
-    /// Starts loading a record. The address may be out of date.
+    /// Where to prefetch a record. The address may be out of date.
     #[inline]
-    pub fn prefetch(&self, packed: PackedAddress) {
+    pub fn record_line(&self, packed: PackedAddress) -> Line {
         // The directory spans less than a packed address does, so the low bits are enough.
         let address = packed.unpack(Address(0));
-        if let Some(page) = self.pages.get(self.page_number(address)) {
-            let header = page.as_ptr().wrapping_add(self.offset(address) / WORD_BYTES);
-            prefetch(header);
-            prefetch(header.wrapping_add(3));
-        }
+        let page = self.pages.get(self.page_number(address)).map_or(std::ptr::null(), <[Word]>::as_ptr);
+        Line::of(page.wrapping_add(self.offset(address) / WORD_BYTES))
     }
 
     /// A new slot at the tail, all zeros. One that does not fit in the tail's page starts the next.

@@ -32,12 +32,28 @@ pub fn records<'a>(log: &'a Log, _hold: Hold<'a>, head: Option<PackedAddress>) -
     iter::from_fn(move || next.map(slot).inspect(|slot| next = slot.link().previous()))
 }
 
-#[inline]
+#[inline(always)]
 fn is_for(slot: Slot<'_>, space: Space, key: &[u8]) -> bool {
-    slot.link().space() == space && slot.key() == key
+    slot.link().space() == space && are_equal(slot.key(), key)
 }
 
+/// `==` calls memcmp, whose wide loads reach past a short key into a cache line that nobody has prefetched.
 #[inline]
+fn are_equal(a: &[u8], b: &[u8]) -> bool {
+    fn ends<const N: usize>(a: &[u8], b: &[u8]) -> bool {
+        a.first_chunk::<N>() == b.first_chunk() && a.last_chunk::<N>() == b.last_chunk()
+    }
+    a.len() == b.len()
+        && match a.len() {
+            8..=16 => ends::<8>(a, b),
+            17..=32 => ends::<16>(a, b),
+            4..8 => ends::<4>(a, b),
+            0..4 => a.iter().zip(b).all(|(a, b)| a == b),
+            _ => a == b,
+        }
+}
+
+#[inline(always)]
 pub fn find<'a>(log: &'a Log, hold: Hold<'a>, hash: KeyHash, space: Space, key: &[u8]) -> Option<Slot<'a>> {
     records(log, hold, hold.head(hash)).find(|&slot| is_for(slot, space, key))
 }
@@ -73,7 +89,7 @@ pub struct ChainMut<'a> {
 
 impl<'a> ChainMut<'a> {
     /// The cursor starts at the newest record. `hash` must belong in the bucket of `hold`.
-    #[inline]
+    #[inline(always)]
     pub fn open(scope: Scope<'a>, local: &'a mut Local, hold: HoldMut<'a>, hash: KeyHash) -> Self {
         let head = hold.shared().head(hash);
         let mut chain = Self { scope, local, hold, hash, head, at: None };
@@ -116,7 +132,7 @@ impl<'a> ChainMut<'a> {
     }
 
     /// Moves the cursor to this key's record, or to none. An expired record is removed on the way.
-    #[inline]
+    #[inline(always)]
     pub fn seek_key(&mut self, space: Space, key: &[u8]) {
         while self.current().is_some_and(|slot| !is_for(slot, space, key)) {
             self.step();
@@ -205,7 +221,7 @@ impl<'a> ChainMut<'a> {
                     self.free(displaced);
                 }
                 if expiry.is_some() != old_expiry.is_some() {
-                    self.local.counters.expiring[space.number()].add(if expiry.is_some() { 1 } else { -1 });
+                    self.local.counters.spaces[space.number()].expiring.add(if expiry.is_some() { 1 } else { -1 });
                 }
             }
             None => self.write_new(space, key, contents, stamp)?,
@@ -290,10 +306,11 @@ impl<'a> ChainMut<'a> {
 
     #[inline]
     fn count(&self, slot: Slot<'_>, sign: i64) {
-        let (counters, space) = (&self.local.counters, slot.link().space().number());
-        counters.keys[space].add(sign);
+        let counters = &self.local.counters;
+        let space = &counters.spaces[slot.link().space().number()];
+        (if sign > 0 { &space.added } else { &space.removed }).add(1);
         if slot.shape().has(Flag::HasExpiry) {
-            counters.expiring[space].add(sign);
+            space.expiring.add(sign);
         }
         counters.heap_bytes.add(sign * slot.heap_bytes() as i64);
     }
@@ -336,5 +353,19 @@ impl<'a> ChainMut<'a> {
         self.local.counters.heap_bytes.add(heap.capacity() as i64 - before as i64);
         slot.reshape(ValuePart::Heap(heap), expiry, stamp);
         result
+    }
+}
+
+#[cfg(test)]
+#[test]
+fn keys_that_differ_in_any_one_byte_are_not_equal() {
+    for len in 0..40 {
+        let key = vec![0; len];
+        assert!(are_equal(&key, &key.clone()) && !are_equal(&key, &vec![0; len + 1]));
+        for at in 0..len {
+            let mut other = key.clone();
+            other[at] = 1;
+            assert!(!are_equal(&key, &other), "byte {at} of {len}");
+        }
     }
 }

@@ -15,7 +15,7 @@ pub struct Entry<'a> {
 }
 
 impl<'a> Entry<'a> {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn new(mut chain: ChainMut<'a>, space: Space, key: &'a [u8]) -> Self {
         chain.seek_key(space, key);
         Self { chain, space, key }

@@ -28,7 +28,7 @@ pub(crate) enum Locks<'a> {
 }
 
 impl Locks<'_> {
-    #[inline]
+    #[inline(always)]
     fn hold<'s>(&'s self, index: &'s Index, hash: KeyHash) -> Option<Hold<'s>> {
         match self {
             Self::One(latched) => (latched.number() == index.bucket_number(hash)).then(|| latched.hold()),
@@ -38,7 +38,7 @@ impl Locks<'_> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn hold_mut<'s>(&'s mut self, index: &'s Index, hash: KeyHash) -> Option<HoldMut<'s>> {
         match self {
             Self::One(latched) if latched.number() == index.bucket_number(hash) => latched.hold_mut(),
@@ -78,7 +78,7 @@ impl<'a> Transaction<'a> {
         self.scope.shared.hasher.key(database, bytes)
     }
 
-    #[inline]
+    #[inline(always)]
     fn find(&self, key: Key<'_>) -> Result<Option<Slot<'_>>, Error> {
         let Scope { shared, tables, clock, .. } = self.scope;
         let hold = self.locks.hold(&tables.index, key.hash()).ok_or(Error::NotLocked)?;
@@ -91,7 +91,7 @@ impl<'a> Transaction<'a> {
     }
 
     /// The key's record, unless it is absent or has expired.
-    #[inline]
+    #[inline(always)]
     pub fn read(&self, key: Key<'_>) -> Result<Option<Record<'_>>, Error> {
         let clock = self.scope.clock;
         Ok(self.find(key)?.inspect(|slot| slot.touch(clock.stamp)).map(|slot| Record::new(slot, clock)))
@@ -104,13 +104,13 @@ impl<'a> Transaction<'a> {
     }
 
     /// Makes the key a string with this value and this expiry, whatever it was.
-    #[inline]
+    #[inline(always)]
     pub fn upsert(&mut self, key: Key<'_>, value: &[u8], expiry: Option<UnixMillis>) -> Result<(), Error> {
         self.modify(key)?.set(value, expiry)
     }
 
     /// The key, to be read and changed.
-    #[inline]
+    #[inline(always)]
     pub fn modify<'e>(&'e mut self, key: Key<'e>) -> Result<Entry<'e>, Error> {
         let space = self.scope.shared.spaces.of(key.database());
         Ok(Entry::new(self.chain(key.hash())?, space, key.bytes()))
@@ -122,7 +122,7 @@ impl<'a> Transaction<'a> {
         Ok(self.modify(key)?.remove())
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn chain(&mut self, hash: KeyHash) -> Result<ChainMut<'_>, Error> {
         let hold = self.locks.hold_mut(&self.scope.tables.index, hash).ok_or(Error::NotLocked)?;
         Ok(ChainMut::open(self.scope, self.local, hold, hash))

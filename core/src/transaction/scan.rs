@@ -25,6 +25,9 @@ impl Transaction<'_> {
         count: usize,
         mut visit: impl FnMut(Record<'_>),
     ) -> Result<Cursor, Busy> {
+        if self.count(database).keys == 0 {
+            return Ok(Cursor::START);
+        }
         let scope = self.scope;
         let (Tables { index, log, .. }, phase) = (scope.tables, scope.pin.phase());
         let space = scope.shared.spaces.of(database);
@@ -87,8 +90,8 @@ impl Lookahead {
             // The walk is then in order of address, which the processor follows by itself.
             return;
         }
-        index.prefetch(self.buckets.hash());
-        index.peek_all(self.records.hash()).for_each(|head| log.prefetch(head));
+        index.bucket_line(self.buckets.hash()).fetch();
+        index.peek_all(self.records.hash()).for_each(|head| log.record_line(head).fetch());
         (self.buckets, self.records) = (index.after(self.buckets), index.after(self.records));
     }
 }

@@ -1,4 +1,4 @@
-//! Operations on whole databases. Each needs a transaction from [`Batch::lock_everything`](crate::Batch).
+//! Operations on whole databases. Those that change one need a transaction from [`Batch::lock_everything`](crate::Batch).
 
 use super::{Locks, Transaction};
 use crate::store::Tables;
@@ -9,11 +9,12 @@ impl Transaction<'_> {
         if matches!(self.locks, Locks::Everything(_)) { Ok(()) } else { Err(Error::NotLocked) }
     }
 
-    /// The exact number of keys in a database, in constant time. Needs a lock on everything.
-    pub fn count(&self, database: Database) -> Result<KeyCounts, Error> {
-        self.check_alone()?;
+    /// The number of keys in a database, in constant time.
+    ///
+    /// It is exact with a lock on everything. Otherwise it may be too high while other sessions write.
+    pub fn count(&self, database: Database) -> KeyCounts {
         let shared = self.scope.shared;
-        Ok(shared.tally.keys_in(shared.spaces.of(database)))
+        shared.tally.keys_in(shared.spaces.of(database))
     }
 
     /// Exchanges the keys of two databases, in constant time. Needs a lock on everything.
@@ -25,11 +26,12 @@ impl Transaction<'_> {
 
     /// Removes every key of a database. Their memory comes back in the background. Needs a lock on everything.
     pub fn clear(&mut self, database: Database) -> Result<(), Error> {
-        let is_empty = |database| self.count(database).map(|counts| counts.keys == 0);
-        if is_empty(database)? {
+        self.check_alone()?;
+        let is_empty = |database| self.count(database).keys == 0;
+        if is_empty(database) {
             return Ok(());
         }
-        if Database::all().all(|other| other == database || is_empty(other) == Ok(true)) {
+        if Database::all().all(|other| other == database || is_empty(other)) {
             return self.clear_all();
         }
         let spaces = &self.scope.shared.spaces;

@@ -41,7 +41,7 @@ fn numbered(number: i32) -> Result<Database, CommandError> {
 }
 
 fn dbsize(call: &mut Call<'_>) -> Outcome {
-    call.reply.count(call.store.count(call.client.database)?.keys as usize);
+    call.reply.count(call.store.count(call.client.database).keys as usize);
     Ok(())
 }
 

@@ -1,3 +1,167 @@
-use crate::dispatch::Command;
+//! Finding keys without knowing their names.
 
-pub const COMMANDS: &[Command] = &[];
+use almandine_core::{Busy, Cursor, KeyHash, Kind, Record};
+
+use super::key::kinds_of_type;
+use crate::dispatch::{Call, Categories, Command, CommandError, Flags, Outcome};
+use crate::glob;
+use crate::resp::Reply;
+
+pub const COMMANDS: &[Command] = &[
+    Command::new("scan", -2, scan)
+        .summary("Returns some of the database's keys, and a cursor from which to go on.")
+        .flags(&[Flags::READONLY])
+        .categories(&[Categories::KEYSPACE])
+        .tips(&["nondeterministic_output", "request_policy:special", "response_policy:special"]),
+    Command::new("keys", 2, keys)
+        .summary("Returns every key that matches a pattern, while all other clients wait.")
+        .flags(&[Flags::READONLY])
+        .categories(&[Categories::KEYSPACE, Categories::DANGEROUS])
+        .tips(&["request_policy:all_shards", "nondeterministic_output_order"])
+        .locks_everything(),
+    Command::new("randomkey", 1, randomkey)
+        .summary("Returns one of the database's keys, by chance.")
+        .flags(&[Flags::READONLY])
+        .categories(&[Categories::KEYSPACE])
+        .tips(&["request_policy:all_shards", "response_policy:special", "nondeterministic_output"]),
+];
+
+/// Names that wait for their number to be known, which a reply must give first.
+#[derive(Default)]
+struct Names {
+    bytes: Vec<u8>,
+    /// A key is at most 512 MB.
+    lengths: Vec<u32>,
+}
+
+impl Names {
+    fn push(&mut self, name: &[u8]) {
+        self.bytes.extend_from_slice(name);
+        self.lengths.push(name.len() as u32);
+    }
+
+    fn write(&self, reply: &mut Reply) {
+        reply.array(self.lengths.len());
+        let mut rest = &self.bytes[..];
+        for &len in &self.lengths {
+            let (name, after) = rest.split_at(len as usize);
+            reply.bulk(name);
+            rest = after;
+        }
+    }
+}
+
+struct ScanOptions<'a> {
+    pattern: &'a [u8],
+    count: usize,
+    kinds: Option<&'static [Kind]>,
+}
+
+impl<'a> ScanOptions<'a> {
+    /// A larger COUNT is taken as this. One call keeps its worker and its epoch for as long as it runs.
+    const MAX_COUNT: i64 = 1 << 20;
+
+    fn parse(call: &Call<'a>) -> Result<Self, CommandError> {
+        let mut options = Self { pattern: b"*", count: 10, kinds: None };
+        for position in (2..call.args.len()).step_by(2) {
+            let is = |name: &str| call.args[position].eq_ignore_ascii_case(name.as_bytes());
+            match call.args.get(position + 1) {
+                Some(pattern) if is("match") => options.pattern = pattern,
+                Some(_) if is("count") => match call.integer(position + 1)? {
+                    count @ 1.. => options.count = count.min(Self::MAX_COUNT) as usize,
+                    _ => return Err(CommandError::SYNTAX),
+                },
+                Some(name) if is("type") => {
+                    let unknown = || CommandError::quoting_whole("ERR unknown type name '", name, "'");
+                    options.kinds = Some(kinds_of_type(name).ok_or_else(unknown)?);
+                }
+                _ if is("novalues") => {
+                    return Err(CommandError::Fixed("ERR NOVALUES option can only be used in HSCAN"));
+                }
+                _ if is("noscores") => {
+                    return Err(CommandError::Fixed("ERR NOSCORES option can only be used in ZSCAN"));
+                }
+                _ => return Err(CommandError::SYNTAX),
+            }
+        }
+        Ok(options)
+    }
+
+    fn select(&self, record: Record<'_>) -> bool {
+        self.kinds.is_none_or(|kinds| kinds.contains(&record.kind())) && glob::matches(self.pattern, record.key())
+    }
+}
+
+/// Unlike other numbers, a cursor may have leading spaces, leading zeros and a plus sign.
+fn parse_cursor(text: &[u8]) -> Option<Cursor> {
+    let number: i128 = str::from_utf8(text.trim_ascii_start()).ok()?.parse().ok()?;
+    u64::try_from(number).ok().map(Cursor)
+}
+
+fn scan(call: &mut Call<'_>) -> Outcome {
+    let start = parse_cursor(call.args[1]).ok_or(CommandError::Fixed("ERR invalid cursor"))?;
+    let options = ScanOptions::parse(call)?;
+    let mut names = Names::default();
+    let Cursor(next) = call.store.scan(call.client.database, start, options.count, |record| {
+        if options.select(record) {
+            names.push(record.key());
+        }
+    })?;
+    call.reply.array(2);
+    call.reply.bulk(itoa::Buffer::new().format(next).as_bytes());
+    names.write(call.reply);
+    Ok(())
+}
+
+fn keys(call: &mut Call<'_>) -> Outcome {
+    let (database, pattern) = (call.client.database, call.args[1]);
+    let (mut names, mut cursor) = (Names::default(), Cursor::START);
+    // Other databases share the index, so the walk ends as soon as it has seen all of this one.
+    let mut unseen = call.store.count(database).keys as usize;
+    while unseen > 0 {
+        cursor = call.store.scan(database, cursor, unseen, |record| {
+            unseen = unseen.saturating_sub(1);
+            if glob::matches(pattern, record.key()) {
+                names.push(record.key());
+            }
+        })?;
+        if cursor == Cursor::START {
+            break;
+        }
+    }
+    names.write(call.reply);
+    Ok(())
+}
+
+/// Draws among several neighbours, since the first key after a random place is most often one that follows a gap.
+fn randomkey(call: &mut Call<'_>) -> Outcome {
+    const CANDIDATES: usize = 16;
+    let database = call.client.database;
+    let wanted = CANDIDATES.min(call.store.count(database).keys as usize);
+    let mut seen: Vec<KeyHash> = Vec::new();
+    let mut chosen: Option<Vec<u8>> = None;
+    let (mut cursor, mut ends_reached) = (Cursor(fastrand::u64(..)), 0);
+    // Only by the second end has the walk surely been everywhere. So it may meet a key twice.
+    while seen.len() < wanted && ends_reached < 2 {
+        let step = call.store.scan(database, cursor, wanted - seen.len(), |record| {
+            let hash = call.store.key(database, record.key()).hash();
+            // A full bucket can bring many more. The walk ends there, so only earlier ones can come twice.
+            if !seen.iter().take(CANDIDATES).any(|&earlier| earlier == hash) {
+                seen.push(hash);
+                if fastrand::usize(..seen.len()) == 0 {
+                    record.key().clone_into(chosen.get_or_insert_default());
+                }
+            }
+        });
+        cursor = match step {
+            Err(Busy) if chosen.is_some() => break,
+            step => step?,
+        };
+        ends_reached += usize::from(cursor == Cursor::START);
+    }
+    match chosen {
+        Some(name) => call.reply.bulk(&name),
+        None => call.reply.null(),
+    }
+    Ok(())
+}

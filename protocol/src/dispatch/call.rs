@@ -51,7 +51,7 @@ pub struct Keyspace<'a> {
 
 impl Keyspace<'_> {
     /// The key's record, of any type. It counts as a use of the key, and as a hit or a miss.
-    #[inline]
+    #[inline(always)]
     pub fn read(&self, key: Key<'_>) -> Result<Option<Record<'_>>, Error> {
         self.transaction.read(key).inspect(|record| self.counts.looked_up(record.is_some()))
     }
@@ -63,7 +63,7 @@ impl Keyspace<'_> {
     }
 
     /// As `read`, for a key that must be a string if it exists.
-    #[inline]
+    #[inline(always)]
     pub fn read_string(&self, key: Key<'_>) -> Result<Option<Record<'_>>, CommandError> {
         of_kind(Kind::STRING, self.read(key)?)
     }

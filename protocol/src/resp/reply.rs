@@ -90,7 +90,7 @@ impl Reply {
         self.buffer.extend_from_slice(b"\r\n");
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn bulk(&mut self, bytes: &[u8]) {
         if self.overflowed {
             return;
@@ -102,14 +102,14 @@ impl Reply {
     }
 
     /// A record's value as a bulk string.
-    #[inline]
+    #[inline(always)]
     pub fn value(&mut self, record: Record<'_>) {
         let bytes = record.bytes();
         if bytes.len() < SHARED_BYTES { self.bulk(bytes) } else { self.shared_value(record) }
     }
 
     /// A record's value, or null.
-    #[inline]
+    #[inline(always)]
     pub fn value_or_null(&mut self, record: Option<Record<'_>>) {
         match record {
             Some(record) => self.value(record),

@@ -221,7 +221,8 @@ fn array<'a>(
     arguments: &mut Vec<&'a [u8]>,
     partial: &mut Partial,
 ) -> Result<usize, Stop> {
-    let (line, mut rest) = length_line(input, ProtocolError::CountTooLong)?;
+    let line = until(b'\r', input, ProtocolError::CountTooLong)?;
+    let mut rest = line_end(&input[line.len()..])?;
     let count = parse_integer(&line[1..]).filter(|&count| count <= MAX_ARGUMENTS).ok_or(ProtocolError::InvalidCount)?;
     for missing_arguments in (1..=count.max(0) as usize).rev() {
         *partial = Partial { checked: input.len() - rest.len(), missing_arguments };
@@ -233,7 +234,7 @@ fn array<'a>(
 }
 
 /// A whole and sound bulk string of under 10,000 bytes, and what follows it. `None` leaves the verdict to `bulk`.
-#[inline]
+#[inline(always)]
 fn short_bulk(input: &[u8], max_bytes: usize) -> Option<(&[u8], &[u8])> {
     let number = |digits: &[u8]| digits.iter().fold(0, |value, digit| value * 10 + usize::from(digit - b'0'));
     let (len, body) = match *input {
@@ -255,17 +256,12 @@ fn bulk(input: &[u8], max_bytes: usize) -> Result<(&[u8], &[u8]), Stop> {
     if let Some(found) = short_bulk(input, max_bytes) {
         return Ok(found);
     }
-    let (line, body) = length_line(input, ProtocolError::LengthTooLong)?;
+    let line = until(b'\r', input, ProtocolError::LengthTooLong)?;
     let digits = line.strip_prefix(b"$").ok_or(ProtocolError::ExpectedBulk(input[0]))?;
+    let body = line_end(&input[line.len()..])?;
     let len = parse_integer(digits).and_then(|len| usize::try_from(len).ok()).filter(|&len| len <= max_bytes);
     let (argument, rest) = body.split_at_checked(len.ok_or(ProtocolError::InvalidLength)?).ok_or(Stop::Incomplete)?;
     Ok((argument, line_end(rest)?))
-}
-
-/// A line, and what follows its end.
-fn length_line(input: &[u8], too_long: ProtocolError) -> Result<(&[u8], &[u8]), Stop> {
-    let line = until(b'\r', input, too_long)?;
-    Ok((line, line_end(&input[line.len()..])?))
 }
 
 fn until(end: u8, input: &[u8], too_long: ProtocolError) -> Result<&[u8], Stop> {

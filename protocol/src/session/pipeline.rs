@@ -1,7 +1,7 @@
 //! Running requests in groups, so that their cache misses overlap.
 //!
-//! A group is parsed, and the bucket of each request's first key is prefetched as it goes. Then the buckets are read
-//! and the records prefetched. Only then do the requests run, in order, and find both in the cache. The whole group has
+//! A group is parsed, and the bucket of each request's first key is prefetched. Then the buckets are read and the
+//! records prefetched. Only then do the requests run, in order, and find both in the cache. The whole group has
 //! one pin and one reading of the clock. No state outlives a group: a request that could not run is parsed again.
 
 use std::mem;
@@ -90,6 +90,7 @@ impl Pipeline {
     }
 
     /// Runs the first group of requests in `input`.
+    #[inline(never)]
     pub fn run_group(
         &mut self,
         input: &[u8],
@@ -119,7 +120,6 @@ impl Pipeline {
                     let has_key = command.and_then(|command| command.keys.first()).is_some_and(|spec| spec.start == 1);
                     let first_key = arguments.get(start + 1).filter(|_| has_key);
                     let first_key = first_key.map(|name| batch.key(Database::default(), name));
-                    first_key.inspect(|key| batch.prefetch_bucket(key.hash()));
                     parsed += len;
                     requests.push(Pending { command, arguments: start..arguments.len(), first_key, end: parsed });
                     if is_apart {
@@ -149,7 +149,7 @@ impl Pipeline {
         if was_apart {
             place.publish_counts();
         }
-        batch.prefetch_records(requests.iter().filter_map(|request| request.first_key).map(Key::hash));
+        batch.prefetch(requests.iter().filter_map(|request| request.first_key).map(Key::hash));
 
         let mut dispatcher = Dispatcher { service, limits, counts, client, reply, locks: &mut self.locks };
         let mut ran = 0;

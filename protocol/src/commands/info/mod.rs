@@ -9,7 +9,7 @@ mod report;
 use std::env;
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use almandine_core::Statistics;
+use almandine_core::{Cursor, Database, KeyCounts, Statistics};
 use process::Usage;
 use report::Report;
 
@@ -152,10 +152,24 @@ fn store(report: &mut Report, call: &Call<'_>) {
     report.field("store_compacted_pages", statistics.compacted_pages);
 }
 
-/// Parsers of these lines need `avg_ttl`. It is 0, as it is in Redis while there is no estimate.
 fn keyspace(report: &mut Report, call: &Call<'_>) {
-    for (number, counts) in call.store.statistics().databases.iter().enumerate().filter(|(_, counts)| counts.keys > 0) {
-        report
-            .field(&format!("db{number}"), format_args!("keys={},expires={},avg_ttl=0", counts.keys, counts.expiring));
+    for database in Database::all() {
+        let KeyCounts { keys: keys @ 1.., expiring, .. } = call.store.count(database) else { continue };
+        let ttl = if expiring == 0 { 0 } else { sampled_ttl(call, database) };
+        report.field(&format!("db{}", database.number()), format_args!("keys={keys},expires={expiring},avg_ttl={ttl}"));
     }
+}
+
+/// The mean time to live, in milliseconds, of the expiring keys among a few dozen. 0 is "no estimate", as in Redis.
+fn sampled_ttl(call: &Call<'_>, database: Database) -> i128 {
+    const SAMPLE: usize = 64;
+    let (now, mut total, mut count) = (call.store.now().0, 0, 0);
+    // The order is that of the hashes, so the first keys are as good as any. A busy bucket only shortens the sample.
+    let _ = call.store.scan(database, Cursor::START, SAMPLE, |record| {
+        if let Some(expiry) = record.expiry() {
+            total += i128::from(expiry.0 - now);
+            count += 1;
+        }
+    });
+    total / count.max(1)
 }
