@@ -82,7 +82,7 @@ fn batched(session: &mut Session, names: &[[u8; 8]], access: Access) {
                 let mut locked = batch.lock(key.hash(), access)?;
                 match access {
                     Access::Read => _ = black_box(locked.read(key).ok().flatten().expect("a hit").bytes()[0]),
-                    Access::Write => locked.upsert(key, key.bytes(), None).expect("there is memory"),
+                    _ => locked.upsert(key, key.bytes(), None).expect("there is memory"),
                 }
             }
             Ok(())
@@ -97,7 +97,7 @@ fn singly(session: &mut Session, names: &[[u8; 8]], access: Access) {
                 Access::Read => {
                     assert!(matches!(session.read(name, |record| black_box(record.bytes()[0])).await, Ok(Some(_))))
                 }
-                Access::Write => session.upsert(name, name, None).await.expect("there is memory"),
+                _ => session.upsert(name, name, None).await.expect("there is memory"),
             }
         }
     });

@@ -15,18 +15,19 @@ pub struct Scope<'a> {
     pub shared: &'a Shared,
     pub tables: &'a Tables,
     pub pin: &'a Pin<'a>,
-    pub clock: &'a Clock,
+    pub clock: &'a Clock<'a>,
 }
 
 /// A session's stay in the store, for some dozens of operations.
 ///
 /// Keep it short, and never hold it across an await or while waiting for another thread: the store's upkeep, and
 /// anyone who locks everything, waits for it to end. When a method returns [`Busy`], drop the batch before waiting.
+#[doc(hidden)]
 pub struct Batch<'a> {
     shared: &'a Shared,
     pub(crate) local: &'a mut Local,
     pin: Pin<'a>,
-    clock: Clock,
+    clock: Clock<'a>,
     /// Not `Send`, so that a task which must be `Send` cannot hold it across an await.
     _on_this_thread: std::marker::PhantomData<*const ()>,
 }
@@ -37,7 +38,7 @@ impl<'a> Batch<'a> {
 
     #[inline]
     pub(crate) fn new(shared: &'a Shared, local: &'a mut Local, pin: Pin<'a>) -> Self {
-        Self { shared, local, pin, clock: Clock::read(), _on_this_thread: std::marker::PhantomData }
+        Self { shared, local, pin, clock: Clock::read(&shared.watermark), _on_this_thread: std::marker::PhantomData }
     }
 
     #[inline]
@@ -51,10 +52,10 @@ impl<'a> Batch<'a> {
         self.shared.tables.get(&self.pin)
     }
 
-    /// The time by which this batch judges expiries. It stands still.
+    /// When the batch began, or a little later.
     #[inline]
     pub fn now(&self) -> UnixMillis {
-        self.clock.now
+        self.clock.now()
     }
 
     /// Hashes a key.

@@ -39,22 +39,47 @@ pub struct SpaceCounters {
     pub expiring: Counter,
 }
 
-/// Every session's counters.
-#[derive(Default)]
-pub struct Tally(Mutex<Vec<Arc<Counters>>>);
-
-impl Tally {
-    pub fn register(&self) -> Arc<Counters> {
-        let counters = Arc::new(Counters {
+impl Counters {
+    fn new() -> Arc<Self> {
+        Arc::new(Self {
             spaces: std::array::from_fn(|_| SpaceCounters::default()),
             dead_bytes: Counter::default(),
             heap_bytes: Counter::default(),
             expired: Counter::default(),
             reused_slots: Counter::default(),
             compacted_pages: Counter::default(),
-        });
+        })
+    }
+
+    /// Those that describe what the store holds now.
+    fn of_contents(&self) -> impl Iterator<Item = &Counter> {
+        let keys = self.spaces.iter().flat_map(|space| [&space.added, &space.removed, &space.expiring]);
+        keys.chain([&self.dead_bytes, &self.heap_bytes])
+    }
+
+    fn all(&self) -> impl Iterator<Item = &Counter> {
+        self.of_contents().chain([&self.expired, &self.reused_slots, &self.compacted_pages])
+    }
+}
+
+/// Every session's counters. The first holds what closed sessions have counted, and is written under the lock.
+pub struct Tally(Mutex<Vec<Arc<Counters>>>);
+
+impl Tally {
+    pub fn new() -> Self {
+        Self(Mutex::new(vec![Counters::new()]))
+    }
+
+    pub fn register(&self) -> Arc<Counters> {
+        let counters = Counters::new();
         self.0.lock().push(Arc::clone(&counters));
         counters
+    }
+
+    pub fn unregister(&self, closed: &Arc<Counters>) {
+        let mut all = self.0.lock();
+        all[0].all().zip(closed.all()).for_each(|(total, counter)| total.add(counter.0.load(Ordering::Relaxed)));
+        all.retain(|counters| !Arc::ptr_eq(counters, closed));
     }
 
     /// Exact behind the gate. Elsewhere it may catch other threads between two steps.
@@ -74,11 +99,7 @@ impl Tally {
 
     /// Zeroes all that describes the contents. Only behind the gate.
     pub fn forget_contents(&self) {
-        for counters in self.0.lock().iter() {
-            let bytes = [&counters.dead_bytes, &counters.heap_bytes];
-            let keys = counters.spaces.iter().flat_map(|space| [&space.added, &space.removed, &space.expiring]);
-            keys.chain(bytes).for_each(Counter::reset);
-        }
+        self.0.lock().iter().flat_map(|counters| counters.of_contents()).for_each(Counter::reset);
     }
 }
 

@@ -12,6 +12,8 @@ pub enum Error {
     TooLong,
     /// The transaction did not lock what the operation needs.
     NotLocked,
+    /// The key was made by another store.
+    ForeignKey,
     /// The store cannot open, for this reason.
     CannotOpen(String),
 }
@@ -22,6 +24,7 @@ impl fmt::Display for Error {
             Self::OutOfMemory => f.write_str("the operating system has no more memory for the store"),
             Self::TooLong => f.write_str("a key or a value may be 512 MB at most"),
             Self::NotLocked => f.write_str("the transaction did not lock what this operation needs"),
+            Self::ForeignKey => f.write_str("the key was made by another store"),
             Self::CannotOpen(reason) => write!(f, "cannot open the store: {reason}"),
         }
     }
@@ -32,6 +35,7 @@ impl std::error::Error for Error {}
 /// Another thread holds what is needed, for longer than is worth spinning.
 ///
 /// Drop the [`Batch`](crate::Batch), await [`Store::pause`](crate::Store::pause), and try again.
+#[doc(hidden)]
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Busy;
 

@@ -1,5 +1,7 @@
 //! Keys and their hashes.
 
+use std::sync::atomic::{AtomicU32, Ordering};
+
 use rapidhash::v3::{RapidSecrets, rapidhash_v3_inline};
 
 use crate::{Database, Error};
@@ -8,6 +10,7 @@ use crate::{Database, Error};
 pub const MAX_LENGTH: usize = 512 << 20;
 
 /// A key's hash in one store. It is the same in every database, so a change of database never outdates it.
+#[doc(hidden)]
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct KeyHash(pub(crate) u64);
 
@@ -30,6 +33,8 @@ pub struct Key<'a> {
     bytes: &'a [u8],
     hash: KeyHash,
     database: Database,
+    /// The `id` of the hasher that made it.
+    hasher: u32,
 }
 
 impl<'a> Key<'a> {
@@ -40,6 +45,7 @@ impl<'a> Key<'a> {
     }
 
     /// The hash by which the key is prefetched and locked.
+    #[doc(hidden)]
     #[inline]
     pub fn hash(self) -> KeyHash {
         self.hash
@@ -59,22 +65,32 @@ impl<'a> Key<'a> {
 }
 
 /// The hash function of one store, seeded at random so that clients cannot aim at a bucket.
-pub struct Hasher(RapidSecrets);
+pub struct Hasher {
+    secrets: RapidSecrets,
+    id: u32,
+}
 
 impl Hasher {
     pub fn random() -> Result<Self, Error> {
         let seed = if cfg!(loom) { Ok(1) } else { getrandom::u64() };
         let seed = seed.map_err(|error| Error::CannotOpen(format!("no random seed for the hash: {error}")))?;
-        Ok(Self(RapidSecrets::seed(seed)))
+        static NEXT_ID: AtomicU32 = AtomicU32::new(0);
+        Ok(Self { secrets: RapidSecrets::seed(seed), id: NEXT_ID.fetch_add(1, Ordering::Relaxed) })
     }
 
     #[inline]
     pub fn hash(&self, bytes: &[u8]) -> KeyHash {
-        KeyHash(rapidhash_v3_inline::<true, false, false>(bytes, &self.0))
+        KeyHash(rapidhash_v3_inline::<true, false, false>(bytes, &self.secrets))
     }
 
     #[inline]
     pub fn key<'a>(&self, database: Database, bytes: &'a [u8]) -> Key<'a> {
-        Key { bytes, hash: self.hash(bytes), database }
+        Key { bytes, hash: self.hash(bytes), database, hasher: self.id }
+    }
+
+    /// Another store's hash would put a record into a chain where its name does not lead.
+    #[inline]
+    pub fn check(&self, key: Key<'_>) -> Result<(), Error> {
+        if key.hasher == self.id { Ok(()) } else { Err(Error::ForeignKey) }
     }
 }

@@ -18,8 +18,8 @@
 //! # }).unwrap();
 //! ```
 //!
-//! A caller with many operations in hand opens a [`Batch`], prefetches their keys, and runs each in a
-//! [`Transaction`]. That is how the server gets its speed.
+//! The items that these pages hide are not part of the interface. They serve Almandine's own crates, and change with
+//! them.
 #![cfg_attr(not(loom), warn(missing_docs))]
 
 mod batch;
@@ -36,6 +36,7 @@ mod memory;
 mod options;
 mod parking;
 mod record;
+#[doc(hidden)]
 pub mod runtime;
 mod session;
 mod store;

@@ -12,7 +12,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 const SHORTEST_PAUSE: Duration = Duration::from_micros(50);
-const LONGEST_PAUSE: Duration = Duration::from_millis(2);
+pub const LONGEST_PAUSE: Duration = Duration::from_millis(2);
 
 #[derive(Default)]
 pub struct Parking {

@@ -48,6 +48,9 @@ pub trait Receiver: 'static {
 pub trait Sender: 'static {
     /// Sends some of `chunk` from byte `from` on, and returns how many bytes that is.
     fn send(&mut self, chunk: Chunk, from: usize) -> impl Future<Output = (io::Result<usize>, Chunk)>;
+
+    /// Ends the stream in this direction, after all that has been sent.
+    fn finish(&mut self) -> impl Future<Output = io::Result<()>>;
 }
 
 /// Bytes to send. They stay at one address when the chunk moves.

@@ -20,7 +20,7 @@ pub struct Local {
     pub untidy: RefCell<Vec<KeyHash>>,
 }
 
-/// A session's state. It outlives the session, to serve the next, because its counters are part of the totals.
+/// A place among those who may enter the store: a session's, or the driver's.
 pub struct Seat {
     participant: Participant,
     local: Local,
@@ -46,16 +46,13 @@ impl Seat {
 /// closure that it takes runs at most once, with the key latched: keep it short.
 pub struct Session {
     store: Store,
-    /// `None` only during `drop`.
-    seat: Option<Seat>,
+    seat: Seat,
     database: Database,
 }
 
 impl Session {
     pub(crate) fn new(store: Store) -> Self {
-        let vacant = store.shared().vacant_seats.lock().pop();
-        let seat = vacant.unwrap_or_else(|| Seat::new(store.shared()));
-        Self { store, seat: Some(seat), database: Database::default() }
+        Self { seat: Seat::new(store.shared()), store, database: Database::default() }
     }
 
     /// The store that this session is on.
@@ -69,12 +66,14 @@ impl Session {
     }
 
     /// Enters the store for a run of operations. `Busy` while another session has locked everything.
+    #[doc(hidden)]
     #[inline]
     pub fn batch(&mut self) -> Result<Batch<'_>, Busy> {
-        self.seat.as_mut().expect("a session has its seat until it is dropped").batch(self.store.shared())
+        self.seat.batch(self.store.shared())
     }
 
     /// Calls `attempt` in a new batch until it is not `Busy`, and parks in between.
+    #[doc(hidden)]
     pub async fn retry<T>(&mut self, mut attempt: impl FnMut(&mut Batch<'_>) -> Result<T, Busy>) -> T {
         loop {
             if let Ok(result) = self.batch().and_then(|mut batch| attempt(&mut batch)) {
@@ -113,10 +112,12 @@ impl Session {
 
     /// Removes the key. False if it was absent.
     pub async fn delete(&mut self, key: &[u8]) -> Result<bool, Error> {
-        self.modify(key, |entry| Ok(entry.remove())).await
+        self.modify(key, |entry| entry.remove()).await
     }
 
-    /// One step of a scan, as [`Transaction::scan`] describes it.
+    /// Shows `visit` about `count` keys from `cursor` on, and returns where to go on: [`Cursor::START`] at the end.
+    ///
+    /// A scan from start to end shows every key that exists throughout, once. A call may show none and not be the last.
     pub async fn scan(
         &mut self,
         cursor: Cursor,
@@ -145,6 +146,8 @@ fn once<F>(action: &mut Option<F>) -> F {
 
 impl Drop for Session {
     fn drop(&mut self) {
-        self.store.shared().vacant_seats.lock().extend(self.seat.take());
+        let shared = self.store.shared();
+        shared.epochs().unregister(&self.seat.participant);
+        shared.tally.unregister(&self.seat.local.counters);
     }
 }

@@ -1,6 +1,7 @@
 //! The store: what all sessions share, and the threads that look after it.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
+use std::thread::Thread;
 
 use crate::counters::Tally;
 use crate::database::Spaces;
@@ -11,8 +12,7 @@ use crate::index::Index;
 use crate::key::Hasher;
 use crate::log::{Address, Log};
 use crate::parking::Parking;
-use crate::session::Seat;
-use crate::sync::Mutex;
+use crate::time::Watermark;
 use crate::{Database, Error, Key, Options, Session, Statistics, Transaction, record};
 
 /// The index and the log that it leads into. Clearing the store replaces both.
@@ -42,7 +42,8 @@ pub struct Shared {
     pub tally: Tally,
     pub timers: Timers,
     pub parking: Parking,
-    pub vacant_seats: Mutex<Vec<Seat>>,
+    pub watermark: Watermark,
+    pub driver: OnceLock<Thread>,
 }
 
 impl Shared {
@@ -53,12 +54,18 @@ impl Shared {
             hasher: Hasher::random()?,
             tables: Protected::new(Tables::new(&options, start)?),
             spaces: Spaces::new(),
-            tally: Tally::default(),
+            tally: Tally::new(),
             timers: Timers::default(),
             parking: Parking::default(),
-            vacant_seats: Mutex::default(),
+            watermark: Watermark::default(),
+            driver: OnceLock::new(),
             options,
         }))
+    }
+
+    /// For when much memory has been retired, which should not wait for the driver's next tick.
+    pub fn wake_driver(&self) {
+        self.driver.get().inspect(|driver| driver.unpark());
     }
 
     #[inline]
@@ -109,6 +116,7 @@ impl Store {
     }
 
     /// Parks the task for a moment after a [`Busy`](crate::Busy), and leaves its thread to other tasks.
+    #[doc(hidden)]
     pub async fn pause(&self) {
         self.shared.parking.pause().await;
     }

@@ -33,21 +33,22 @@ impl<T> Mutex<T> {
     }
 }
 
-/// A bounded wait for another thread: some spins, then some yields.
+/// A bounded wait for another thread: some spins, then some yields, then some sleeps.
 pub struct Patience {
     spins: usize,
     yields: usize,
+    sleeps: usize,
 }
 
 impl Patience {
     /// A few microseconds: enough for one operation on another core.
     pub const fn short() -> Self {
-        Self { spins: sized(256, 0), yields: sized(4, 1) }
+        Self { spins: sized(256, 0), yields: sized(4, 1), sleeps: 0 }
     }
 
-    /// About a millisecond: enough for a batch on another core, or for its thread to get this one.
+    /// About a second: enough for the longest batch on another core.
     pub const fn long() -> Self {
-        Self { spins: sized(256, 0), yields: sized(2000, 1) }
+        Self { spins: sized(256, 0), yields: sized(100, 1), sleeps: sized(8000, 0) }
     }
 
     /// Waits a moment. False once the patience is used up.
@@ -58,6 +59,9 @@ impl Patience {
         } else if self.yields > 0 {
             self.yields -= 1;
             platform::thread::yield_now();
+        } else if self.sleeps > 0 {
+            self.sleeps -= 1;
+            sleep();
         } else {
             return false;
         }
@@ -67,10 +71,14 @@ impl Patience {
     /// Waits a moment, asleep once the patience is used up. Never for a worker's hot path.
     pub fn wait_or_sleep(&mut self) {
         if !self.wait() {
-            #[cfg(loom)]
-            loom::thread::yield_now();
-            #[cfg(not(loom))]
-            std::thread::sleep(std::time::Duration::from_micros(100));
+            sleep();
         }
     }
+}
+
+fn sleep() {
+    #[cfg(loom)]
+    loom::thread::yield_now();
+    #[cfg(not(loom))]
+    std::thread::sleep(std::time::Duration::from_micros(50));
 }

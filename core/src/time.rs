@@ -1,6 +1,10 @@
 //! Wall-clock time, as expiries use it.
 
+use std::cell::Cell;
+use std::sync::atomic::{AtomicI64, Ordering};
 use std::time::{SystemTime, UNIX_EPOCH};
+
+use crossbeam_utils::CachePadded;
 
 /// Milliseconds since the start of 1970, UTC.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -18,27 +22,59 @@ impl UnixMillis {
     }
 }
 
-/// One reading of the clock, which holds for a whole batch.
-#[derive(Debug, Clone, Copy)]
-pub struct Clock {
-    pub now: UnixMillis,
+/// The latest time by which any session has found a key expired.
+///
+/// A batch reads the clock once, so it may lag behind another. If it then took a key for live which the other has
+/// reported gone, it could bring that key back. So each transaction first catches up with this. It is raised under the
+/// expired key's latch, which orders it before every later transaction on that key.
+#[derive(Default)]
+pub struct Watermark(CachePadded<AtomicI64>);
+
+/// No batch lasts this long. A watermark further ahead means that the system's clock has been set back.
+const LONGEST_LAG_MILLIS: i64 = 10_000;
+
+/// One reading of the clock, which holds for a batch, and stands still during each transaction.
+pub struct Clock<'a> {
+    now: Cell<UnixMillis>,
     /// The low bits of the time in seconds, as a record's header keeps its last use.
     pub stamp: u32,
+    watermark: &'a AtomicI64,
 }
 
-impl Clock {
+impl<'a> Clock<'a> {
     pub const STAMP_BITS: u32 = 24;
     const STAMP_MASK: u32 = (1 << Self::STAMP_BITS) - 1;
 
-    pub fn read() -> Self {
+    #[inline]
+    pub fn read(watermark: &'a Watermark) -> Self {
         let now = UnixMillis::now();
-        Self { now, stamp: (now.0 / 1000) as u32 & Self::STAMP_MASK }
+        Self { now: Cell::new(now), stamp: (now.0 / 1000) as u32 & Self::STAMP_MASK, watermark: &watermark.0 }
+    }
+
+    #[inline]
+    pub fn now(&self) -> UnixMillis {
+        self.now.get()
+    }
+
+    /// Called once a transaction has its latches.
+    #[inline]
+    pub fn catch_up(&self) {
+        let watermark = self.watermark.load(Ordering::Relaxed);
+        if (1..LONGEST_LAG_MILLIS).contains(&(watermark - self.now().0)) {
+            self.now.set(UnixMillis(watermark));
+        }
     }
 
     /// A key lives through the millisecond of its expiry.
     #[inline]
     pub fn has_passed(&self, expiry: Option<UnixMillis>) -> bool {
-        expiry.is_some_and(|expiry| expiry < self.now)
+        expiry.filter(|&expiry| expiry < self.now()).inspect(|_| self.raise_watermark()).is_some()
+    }
+
+    fn raise_watermark(&self) {
+        let now = self.now().0;
+        let raised = |watermark: i64| (!(0..LONGEST_LAG_MILLIS).contains(&(watermark - now))).then_some(now);
+        let _ = self.watermark.fetch_update(Ordering::Relaxed, Ordering::Relaxed, raised);
     }
 
     /// Seconds since `stamp`, which wraps after 194 days.

@@ -187,3 +187,44 @@ fn transfers_keep_their_total_while_the_index_grows_and_the_log_is_compacted() {
         filled.unwrap();
     });
 }
+
+#[test]
+fn a_key_of_another_store_is_refused() {
+    let (store, other) = (small_store(), small_store());
+    let key = other.key(Database::default(), b"key");
+    let written = block_on(store.session().transact(&[(key, Access::Write)], |locked| locked.upsert(key, b"", None)));
+    assert_eq!(written, Err(Error::ForeignKey));
+}
+
+#[test]
+fn the_keys_of_a_closed_session_still_count() {
+    let store = small_store();
+    (0..100_u8).for_each(|key| block_on(store.session().upsert(&[key], b"", None)).unwrap());
+    assert_eq!(block_on(store.session().delete(&[0])), Ok(true));
+    assert_eq!(statistics(&mut store.session()).databases[0].keys, 99);
+}
+
+#[test]
+fn a_session_that_locks_everything_again_and_again_lets_others_in() {
+    let (store, done) = (small_store(), AtomicBool::new(false));
+    let hold = |session: &mut Session| {
+        block_on(session.retry(|batch| batch.lock_everything().map(|_all| thread::sleep(Duration::from_millis(10)))));
+    };
+    let holds = std::sync::atomic::AtomicUsize::new(0);
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            let mut session = store.session();
+            while !done.load(Ordering::Relaxed) {
+                hold(&mut session);
+                holds.fetch_add(1, Ordering::Relaxed);
+            }
+        });
+        let mut session = store.session();
+        for _ in 0..20 {
+            thread::sleep(Duration::from_millis(7));
+            get(&mut session, b"key");
+        }
+        done.store(true, Ordering::Relaxed);
+    });
+    assert!(holds.into_inner() < 200, "a read waits for about one hold, not for dozens");
+}

@@ -1,22 +1,38 @@
 //! Running a model, and a tiny store to run it on.
 
+use std::cell::Cell;
+
 use almandine_core::model::{Address, Driver};
 use almandine_core::{Access, Busy, Database, Options, Session, Store, Transaction};
 use loom::thread::{self, JoinHandle};
 
 pub const PAGE_BYTES: usize = 128;
 
-/// Explores every run with up to `preemptions` forced switches. `LOOM_MAX_PREEMPTIONS` overrides that.
-pub fn check(preemptions: usize, model: fn()) {
-    let mut builder = loom::model::Builder::new();
-    builder.preemption_bound = builder.preemption_bound.or(Some(preemptions));
-    builder.max_branches = 100_000;
-    builder.check(move || spawn(model).join().unwrap());
+thread_local! {
+    static SPAWNED_GOES_FIRST: Cell<bool> = const { Cell::new(false) };
 }
 
-/// loom's default stacks are too small for a store.
+/// Explores the runs with up to `preemptions` forced switches. `LOOM_MAX_PREEMPTIONS` overrides that.
+///
+/// loom's pruning misses some switches in a thread that runs first and only loads. So the search is made twice, with
+/// each side going first once.
+pub fn check(preemptions: usize, model: fn()) {
+    for spawned_goes_first in [false, true] {
+        SPAWNED_GOES_FIRST.set(spawned_goes_first);
+        let mut builder = loom::model::Builder::new();
+        builder.preemption_bound = builder.preemption_bound.or(Some(preemptions));
+        builder.max_branches = 100_000;
+        builder.check(move || spawn(model).join().unwrap());
+    }
+}
+
 pub fn spawn<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> JoinHandle<T> {
-    thread::Builder::new().stack_size(1 << 15).spawn(work).unwrap()
+    // loom's default stacks are too small for a store.
+    let handle = thread::Builder::new().stack_size(1 << 15).spawn(work).unwrap();
+    if SPAWNED_GOES_FIRST.get() {
+        thread::yield_now();
+    }
+    handle
 }
 
 /// Stands in for parking.

@@ -130,3 +130,25 @@ fn a_scan_during_growth_shows_each_key_once() {
         assert_eq!(scanner.join().unwrap(), names[..3].iter().map(|name| name.to_vec()).collect());
     });
 }
+
+#[test]
+fn a_scan_does_not_take_a_bucket_for_empty_while_its_entries_move() {
+    check(3, || {
+        let (store, _driver) = fixture::store(1);
+        let [first, kept, overflowing] = names(&store, 0);
+        let (mut writing, mut scanning) = (store.session(), store.session());
+        [first, kept].iter().for_each(|name| set(&mut writing, name, 1));
+        fixture::delete(&mut writing, &first);
+        let writer = spawn(move || {
+            [first, overflowing].iter().for_each(|name| set(&mut writing, name, 1));
+            [first, overflowing].iter().for_each(|name| fixture::delete(&mut writing, name));
+        });
+        let mut is_seen = false;
+        insist(|| {
+            let visit = |record: almandine_core::Record| is_seen |= record.key() == kept;
+            scanning.batch()?.lock_nothing().scan(Database::default(), Cursor::START, 100, visit)
+        });
+        assert!(is_seen);
+        writer.join().unwrap();
+    });
+}

@@ -15,7 +15,7 @@ fn contend(accesses: &[Access]) {
             latch.acquire(access).ok()?;
             match access {
                 Access::Read => assert!(value.get() <= 2),
-                Access::Write => value.add(1),
+                _ => value.add(1),
             }
             latch.release(access);
             Some(access)

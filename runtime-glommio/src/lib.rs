@@ -92,4 +92,8 @@ impl Sender for Half {
     async fn send(&mut self, chunk: Chunk, from: usize) -> (io::Result<usize>, Chunk) {
         (poll_fn(|context| Pin::new(&mut *self.0.borrow_mut()).poll_write(context, &chunk[from..])).await, chunk)
     }
+
+    async fn finish(&mut self) -> io::Result<()> {
+        poll_fn(|context| Pin::new(&mut *self.0.borrow_mut()).poll_close(context)).await
+    }
 }

@@ -95,6 +95,10 @@ impl Sender for SendHalf {
         let (sent, unsent) = self.0.write(Unsent { chunk, from }).await;
         (sent, unsent.chunk)
     }
+
+    async fn finish(&mut self) -> io::Result<()> {
+        self.0.shutdown().await
+    }
 }
 
 struct Unsent {

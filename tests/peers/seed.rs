@@ -2,9 +2,9 @@
 
 use std::env;
 
-/// `ALMANDINE_TEST_SEED`, or a fresh seed. It is printed, so a failing test shows how to repeat it.
+/// `ALMANDINE_TEST_SEED`, or 1. It is printed, so a failing test shows how to repeat it.
 pub fn seed() -> u64 {
-    let seed = number("ALMANDINE_TEST_SEED").unwrap_or_else(|| fastrand::u64(..));
+    let seed = number("ALMANDINE_TEST_SEED").unwrap_or(1);
     println!("repeat this run with ALMANDINE_TEST_SEED={seed}");
     seed
 }

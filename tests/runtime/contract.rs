@@ -127,6 +127,16 @@ pub async fn the_end_of_the_stream_is_zero_bytes<R: Runtime>() {
     }
 }
 
+pub async fn finishing_ends_one_direction_only<R: Runtime>() {
+    for (near, mut far) in connections() {
+        let (mut receiver, mut sender) = R::adopt(near).unwrap();
+        sender.finish().await.unwrap();
+        assert_eq!(far.read(&mut [0]).unwrap(), 0);
+        far.write_all(b"more").unwrap();
+        assert_eq!(receiver.receive([0; 16].into()).await.0.unwrap(), 4);
+    }
+}
+
 pub async fn a_send_to_a_closed_peer_is_an_error<R: Runtime>() {
     for (near, far) in connections() {
         let (_receiver, mut sender) = R::adopt(near).unwrap();

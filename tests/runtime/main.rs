@@ -12,6 +12,7 @@ macro_rules! suite {
             bytes_cross_a_socket_both_ways_at_once,
             a_send_starts_where_it_is_told,
             the_end_of_the_stream_is_zero_bytes,
+            finishing_ends_one_direction_only,
             a_send_to_a_closed_peer_is_an_error,
             dropping_both_halves_closes_the_socket_under_a_pending_receive
         );

@@ -145,3 +145,32 @@ fn a_server_that_runs_out_of_descriptors_recovers() {
     assert!(Command::new("prlimit").args(arguments).status().unwrap().success());
     survives_a_crowd(&server);
 }
+
+#[test]
+fn a_request_over_the_query_buffer_limit_is_refused_even_if_it_is_complete() {
+    let server = almandine(2).args(["--client-query-buffer-limit", "1mb"]).start();
+    assert!(server.client().call(&["SET", "key", &"v".repeat(MB)]).error_text().contains("client-query-buffer-limit"));
+}
+
+#[test]
+fn no_reply_follows_one_that_was_dropped_at_the_output_limit() {
+    let server = almandine(2).args(["--client-output-buffer-limit", "normal 1mb 0 0"]).start();
+    let mut client = server.client();
+    client.run("SETRANGE big 2000000 x");
+    client.send_raw(b"CLIENT REPLY OFF\r\nGET big\r\nCLIENT REPLY ON\r\n").unwrap();
+    assert_eq!(client.receive().unwrap(), Value::ok(), "a reply that is not wanted counts against no limit");
+    client.send_raw(b"GET big\r\nINCR n\r\n*1\r\n").unwrap();
+    assert_eq!(client.receive_until_closed().unwrap(), b"");
+    assert!(server.client().run("GET n").is_null());
+}
+
+#[test]
+fn pipelined_large_replies_wait_for_the_client_rather_than_meet_the_output_limit() {
+    let server = almandine(2).args(["--client-output-buffer-limit", "normal 100mb 0 0"]).start();
+    let mut client = server.client();
+    client.run("SETRANGE big 9999999 x");
+    client.send_raw("GET big\r\nGETRANGE big 1 -1\r\n".repeat(16).as_bytes()).unwrap();
+    for length in [10_000_000, 9_999_999].repeat(16) {
+        assert_eq!(client.receive().unwrap().bytes().len(), length);
+    }
+}

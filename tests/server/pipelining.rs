@@ -103,3 +103,47 @@ fn an_endless_pipeline_does_not_starve_another_client() {
     sender.join().unwrap();
     receiver.join().unwrap();
 }
+
+#[test]
+fn many_endless_pipelines_do_not_keep_a_new_client_out() {
+    let server = almandine(1).start();
+    let flood = |_| {
+        let mut client = server.client();
+        let requests = ["CLIENT REPLY OFF\r\n", &"INFO\r\n".repeat(1000)].concat();
+        thread::spawn(move || while client.send_raw(requests.as_bytes()).is_ok() {})
+    };
+    let floods: Vec<_> = (0..16).map(flood).collect();
+    for _ in 0..10 {
+        assert_eq!(server.client().run("PING"), Value::simple("PONG"));
+    }
+    drop(server);
+    floods.into_iter().for_each(|flood| flood.join().unwrap());
+}
+
+#[test]
+fn replies_before_a_close_survive_requests_that_come_after_it() {
+    let server = almandine(2).start();
+    let value = "v".repeat(1000);
+    server.client().call(&["SET", "key", &value]);
+    for (end, last_reply) in [("QUIT\r\n", "+OK\r\n"), ("*x\r\n", "invalid multibulk length\r\n")] {
+        let (mut client, mut observer) = (server.client(), server.client());
+        let listed = format!("CLIENT LIST ID {}", client.run("CLIENT ID").integer());
+        client.send_raw([&"GET key\r\n".repeat(1000), end].concat().as_bytes()).unwrap();
+        wait_until("the session has sent its last reply", || observer.run(&listed).bytes().is_empty());
+        client.send_raw(b"PING\r\n").unwrap();
+        let replies = client.receive_until_closed().unwrap();
+        assert!(replies.len() > 1_000_000 && replies.ends_with(last_reply.as_bytes()), "{} bytes", replies.len());
+    }
+}
+
+#[test]
+fn an_idle_connection_gives_its_buffers_back() {
+    let server = almandine(1).start();
+    let (mut client, mut observer) = (server.client(), server.client());
+    let listed = format!("CLIENT LIST ID {}", client.run("CLIENT ID").integer());
+    assert_eq!(client.call(&["SET", "key", &"v".repeat(900_000)]), Value::ok());
+    wait_until("the input buffer is small", || {
+        let line = observer.run(&listed).text();
+        line.split(' ').find_map(|field| field.strip_prefix("qbuf-free=")).unwrap().parse::<usize>().unwrap() < 100_000
+    });
+}

@@ -18,7 +18,7 @@ const DEAD_SHARE: u64 = 4;
 const TOLERATED_PAGES: u64 = sized(2, 0) as u64;
 
 /// How much becomes read-only at one time. Each time costs a wait for the sessions.
-const FREEZE_BYTES: usize = sized(8 << 20, 0);
+const FREEZE_BYTES: usize = sized(8 << 20, 1);
 
 pub struct Compaction {
     running: bool,

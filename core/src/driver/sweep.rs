@@ -2,9 +2,9 @@
 
 use super::{Driver, SLICE};
 use crate::database::Space;
-use crate::expiry::{Timer, Wheel};
+use crate::expiry::Timer;
 use crate::transaction::Lookahead;
-use crate::{Access, Busy, Cursor, Database, UnixMillis};
+use crate::{Access, Busy, Cursor, Database};
 
 /// Fewer stale timers than this are not worth a sweep.
 const TOLERATED_TIMERS: u64 = 1 << 16;
@@ -48,11 +48,11 @@ impl Driver {
         let buckets = self.seat.batch(&self.shared)?.tables().index.bucket_count() as u64;
         let (spaces, tally) = (&self.shared.spaces, &self.shared.tally);
         // A sweep costs a visit to each bucket, so it waits until there is a stale timer for each.
-        let surplus = (self.wheel.len() as u64).saturating_sub(TOLERATED_TIMERS + buckets);
+        let surplus = (self.shared.timers.len() as u64).saturating_sub(TOLERATED_TIMERS + buckets);
         let expiring = || Database::all().map(|database| tally.keys_in(spaces.of(database)).expiring).sum::<u64>();
         let sets_timers = surplus > 0 && surplus > 2 * expiring();
         if sets_timers {
-            self.wheel = Wheel::new(UnixMillis::now());
+            self.shared.timers.forget(&mut self.wheel);
         }
         let spaces = spaces.take_unswept();
         Ok((sets_timers || !spaces.is_empty()).then_some(Sweep { cursor: Cursor::START, spaces, sets_timers }))

@@ -89,7 +89,7 @@ fn random_change(random: &mut fastrand::Rng, entry: &mut Entry<'_>, old: Option<
             None
         }
         _ => {
-            assert_eq!(entry.remove(), old.is_some());
+            assert_eq!(entry.remove().unwrap(), old.is_some());
             None
         }
     }
@@ -147,7 +147,7 @@ fn random_run(seed: u64, start: u64) {
 
     // Emptying it key by key must bring every counter back to nothing, and the log down to its last pages.
     for (database, keys) in Database::all().zip(&model) {
-        keys.keys().for_each(|name| assert!(modify(&mut session, database, name, |entry| entry.remove())));
+        keys.keys().for_each(|name| assert!(modify(&mut session, database, name, |entry| entry.remove().unwrap())));
     }
     std::thread::sleep(2 * crate::expiry::TICK);
     settle(&mut driver);
@@ -196,7 +196,7 @@ fn the_timers_of_deleted_keys_are_dropped_and_the_others_kept() {
     set(&mut session, b"kept");
     for _ in 0..100_000 {
         set(&mut session, b"deleted");
-        modify(&mut session, Database::default(), b"deleted", |entry| entry.remove());
+        modify(&mut session, Database::default(), b"deleted", |entry| entry.remove().unwrap());
     }
     settle(&mut driver);
     assert_eq!(driver.wheel.len(), 1);
@@ -216,4 +216,32 @@ fn sessions_fire_timers_when_the_driver_falls_behind() {
     driver.shared.timers.turn(&mut driver.wheel, UnixMillis(UnixMillis::now().0 + 100));
     (100_000..101_000).for_each(|number| set(&mut session, number, UnixMillis(i64::MAX)));
     assert!(statistics(&mut session).expired_keys >= 2000);
+}
+
+#[test]
+fn a_batch_with_an_old_clock_does_not_revive_a_key_that_has_been_seen_expired() {
+    let (mut late, _driver) = open(0);
+    let mut early = late.store().session();
+    let mut old_batch = early.batch().unwrap();
+    let key = old_batch.key(Database::default(), b"key");
+    let expiry = old_batch.now();
+    old_batch.lock(key.hash(), Access::Write).unwrap().upsert(key, b"", Some(expiry)).unwrap();
+
+    while UnixMillis::now() <= expiry {}
+    let mut new_batch = late.batch().unwrap();
+    assert!(new_batch.lock(key.hash(), Access::Read).unwrap().read(key).unwrap().is_none());
+    assert_eq!(old_batch.lock(key.hash(), Access::Write).unwrap().modify(key).unwrap().set_expiry(None), Ok(false));
+}
+
+#[test]
+fn a_key_whose_expiry_keeps_coming_closer_ends_up_with_one_timer() {
+    let (mut session, mut driver) = open(0);
+    let start = UnixMillis::now().0;
+    for expiry in (start + 60_000..start + 61_000).rev() {
+        modify(&mut session, Database::default(), b"key", |entry| entry.set(b"", Some(UnixMillis(expiry)))).unwrap();
+    }
+    // A jump of the wheel makes them all due together, though the key has not expired.
+    driver.shared.timers.turn(&mut driver.wheel, UnixMillis(start + 10_000_000));
+    settle(&mut driver);
+    assert_eq!(driver.shared.timers.len(), 1);
 }

@@ -12,6 +12,7 @@ use crate::expiry::TICK;
 use crate::store::Shared;
 
 const BLOCKED_PAUSE: Duration = Duration::from_micros(200);
+const PANICKED_PAUSE: Duration = Duration::from_secs(1);
 
 /// Stops the threads when dropped.
 pub struct Background {
@@ -27,13 +28,20 @@ impl Background {
         let (mut driver, stopping) = (Driver::new(Arc::clone(shared)), Arc::clone(&background.stopping));
         background.spawn("store-driver", move || {
             while !stopping.load(Ordering::Relaxed) {
-                match driver.step() {
-                    Progress::Worked => {}
-                    Progress::Blocked => thread::park_timeout(BLOCKED_PAUSE),
-                    Progress::Idle => thread::park_timeout(TICK),
+                match panic::catch_unwind(AssertUnwindSafe(|| driver.step())) {
+                    Ok(Progress::Worked) => {}
+                    Ok(Progress::Blocked) => thread::park_timeout(BLOCKED_PAUSE),
+                    Ok(Progress::Idle) => thread::park_timeout(TICK),
+                    Err(_) => {
+                        // Unwinding has released its latches, and the other tasks may well go on.
+                        tracing::error!("the store's upkeep has panicked, and will be tried again");
+                        thread::sleep(PANICKED_PAUSE);
+                    }
                 }
             }
         })?;
+
+        shared.driver.get_or_init(|| background.threads[0].thread().clone());
 
         let shared = Arc::clone(shared);
         background.spawn("store-waker", move || shared.parking.attend())?;
@@ -41,11 +49,7 @@ impl Background {
     }
 
     fn spawn(&mut self, name: &'static str, work: impl FnOnce() + Send + 'static) -> Result<(), Error> {
-        let spawned = thread::Builder::new().name(name.into()).spawn(move || {
-            if panic::catch_unwind(AssertUnwindSafe(work)).is_err() {
-                tracing::error!("the thread {name} has failed: the store goes on without its upkeep");
-            }
-        });
+        let spawned = thread::Builder::new().name(name.into()).spawn(work);
         self.threads.push(spawned.map_err(|error| Error::CannotOpen(format!("cannot start {name}: {error}")))?);
         Ok(())
     }

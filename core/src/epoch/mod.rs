@@ -10,6 +10,7 @@
 
 mod protected;
 mod state;
+mod turns;
 
 use std::mem;
 use std::sync::Arc;
@@ -18,6 +19,7 @@ use crossbeam_utils::CachePadded;
 pub use protected::Protected;
 pub use state::Phase;
 use state::State;
+use turns::Turns;
 
 use crate::Busy;
 use crate::sync::{AtomicU64, Mutex, Ordering, Patience, fence};
@@ -33,6 +35,7 @@ pub struct Epochs {
     state: CachePadded<AtomicU64>,
     announcements: Mutex<Vec<Announcement>>,
     retired: Mutex<Vec<Box<dyn Send>>>,
+    turns: Turns,
 }
 
 /// One session's right to pin.
@@ -41,7 +44,7 @@ pub struct Participant(Announcement);
 impl Default for Epochs {
     fn default() -> Self {
         let state = CachePadded::new(AtomicU64::new(State::FIRST.0));
-        Self { state, announcements: Mutex::default(), retired: Mutex::default() }
+        Self { state, announcements: Mutex::default(), retired: Mutex::default(), turns: Turns::default() }
     }
 }
 
@@ -50,6 +53,10 @@ impl Epochs {
         let announcement = Arc::new(CachePadded::new(AtomicU64::new(UNPINNED)));
         self.announcements.lock().push(Arc::clone(&announcement));
         Participant(announcement)
+    }
+
+    pub fn unregister(&self, participant: &Participant) {
+        self.announcements.lock().retain(|announcement| !Arc::ptr_eq(announcement, &participant.0));
     }
 
     /// Enters the current epoch. Fails if the gate stays closed for more than a moment.
@@ -71,6 +78,7 @@ impl Epochs {
                 announcement.store(UNPINNED, Ordering::Release);
             }
             if !patience.wait() {
+                self.turns.turned_away();
                 return Err(Busy);
             }
         }
@@ -132,7 +140,9 @@ impl Pin<'_> {
     ///
     /// After a failure the caller must end this pin before it waits: the gate's holder may be waiting for it.
     pub fn close_gate(&self) -> Result<Gate<'_>, Busy> {
-        if State(self.epochs.state.fetch_or(State::CLOSED, Ordering::AcqRel)).is_closed() {
+        if !self.epochs.turns.may_close()
+            || State(self.epochs.state.fetch_or(State::CLOSED, Ordering::AcqRel)).is_closed()
+        {
             return Err(Busy);
         }
         let gate = Gate(self.epochs);
@@ -162,6 +172,7 @@ pub struct Gate<'a>(&'a Epochs);
 
 impl Drop for Gate<'_> {
     fn drop(&mut self) {
+        self.0.turns.opening();
         self.0.state.fetch_and(!State::CLOSED, Ordering::Release);
     }
 }

@@ -7,6 +7,7 @@
 
 mod wheel;
 
+use std::collections::VecDeque;
 use std::mem;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
@@ -28,8 +29,8 @@ pub struct Timer {
 #[derive(Default)]
 pub struct Timers {
     armed: Mutex<Vec<Timer>>,
-    /// No list is empty.
-    due: Mutex<Vec<Vec<Timer>>>,
+    /// Oldest first. No list is empty.
+    due: Mutex<VecDeque<Vec<Timer>>>,
     due_len: AtomicUsize,
     wheel_len: AtomicUsize,
 }
@@ -47,18 +48,29 @@ impl Timers {
     pub fn turn(&self, wheel: &mut Wheel, now: UnixMillis) {
         let armed = mem::take(&mut *self.armed.lock());
         armed.into_iter().for_each(|timer| wheel.insert(timer));
-        wheel.advance(now, |timers| {
+        wheel.advance(now, |mut timers| {
+            // Each timer that fires sets another, so a chain's duplicates would otherwise live as long as it does.
+            timers.sort_unstable_by_key(|timer| timer.hash.0);
+            timers.dedup_by_key(|timer| timer.hash);
             self.due_len.fetch_add(timers.len(), Ordering::Relaxed);
-            self.due.lock().push(timers);
+            self.due.lock().push_back(timers);
         });
         self.wheel_len.store(wheel.len(), Ordering::Relaxed);
+    }
+
+    /// Drops every timer in the wheel and out of it.
+    pub fn forget(&self, wheel: &mut Wheel) {
+        *wheel = Wheel::new(UnixMillis::now());
+        self.wheel_len.store(0, Ordering::Relaxed);
+        while !self.take_due(usize::MAX).is_empty() {}
     }
 
     /// Takes up to `most` due timers.
     fn take_due(&self, most: usize) -> Vec<Timer> {
         let mut due = self.due.lock();
-        let Some(list) = due.last_mut() else { return Vec::new() };
-        let taken = if list.len() > most { list.split_off(list.len() - most) } else { due.pop().unwrap_or_default() };
+        let Some(list) = due.front_mut() else { return Vec::new() };
+        let taken =
+            if list.len() > most { list.split_off(list.len() - most) } else { due.pop_front().unwrap_or_default() };
         self.due_len.fetch_sub(taken.len(), Ordering::Relaxed);
         taken
     }

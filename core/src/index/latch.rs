@@ -5,6 +5,7 @@ use crate::sync::{AtomicU32, Ordering, Patience};
 
 /// What a transaction may do with a key.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
 pub enum Access {
     /// Read it, while others may too.
     Read,
@@ -12,7 +13,8 @@ pub enum Access {
     Write,
 }
 
-/// Set by a writer before it waits for the readers to leave, so that a stream of readers cannot starve it.
+/// Set by a writer before it waits for the readers to leave, so that a stream of short readers cannot starve it. A writer
+/// that gives up on a long one clears it again, and takes its chance after a pause.
 const WRITER: u32 = 1 << 31;
 
 /// `WRITER`, plus the number of readers. Taken with Acquire and released with Release.

@@ -125,8 +125,10 @@ impl Index {
     }
 
     /// The chains in the main bucket of `hash`, seen without its latch.
+    ///
+    /// It looks from the back, because a removal moves entries to the front: so it cannot miss them all.
     pub fn peek_all(&self, hash: KeyHash) -> impl Iterator<Item = PackedAddress> {
-        self.bucket_for(hash).entries.iter().filter_map(|cell| Entry::load(cell).head())
+        self.bucket_for(hash).entries.iter().rev().filter_map(|cell| Entry::load(cell).head())
     }
 
     #[inline]

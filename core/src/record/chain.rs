@@ -328,6 +328,7 @@ impl<'a> ChainMut<'a> {
     fn free(&self, heap: Heap) {
         if heap.capacity() >= LAZY_FREE_BYTES && Heap::strong_count(&heap) == 1 {
             self.scope.pin.retire(heap);
+            self.scope.shared.wake_driver();
         }
     }
 

@@ -22,6 +22,7 @@ use crate::time::Clock;
 use crate::{Error, KeyHash, MAX_LENGTH, UnixMillis};
 
 /// What a value's bytes mean. The store keeps it in the record's header and gives it no meaning of its own.
+#[doc(hidden)]
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
 pub struct Kind(pub u8);
 
@@ -34,12 +35,12 @@ impl Kind {
 #[derive(Clone, Copy)]
 pub struct Record<'a> {
     slot: Slot<'a>,
-    clock: &'a Clock,
+    clock: &'a Clock<'a>,
 }
 
 impl<'a> Record<'a> {
     #[inline]
-    pub(crate) fn new(slot: Slot<'a>, clock: &'a Clock) -> Self {
+    pub(crate) fn new(slot: Slot<'a>, clock: &'a Clock<'a>) -> Self {
         Self { slot, clock }
     }
 
@@ -50,6 +51,7 @@ impl<'a> Record<'a> {
     }
 
     /// What the value is.
+    #[doc(hidden)]
     #[inline]
     pub fn kind(self) -> Kind {
         self.slot.link().kind()

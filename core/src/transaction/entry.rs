@@ -47,6 +47,7 @@ impl<'a> Entry<'a> {
     }
 
     /// Gives the key a value of any kind, and this expiry.
+    #[doc(hidden)]
     #[inline]
     pub fn set_kind(&mut self, kind: Kind, value: &[u8], expiry: Option<UnixMillis>) -> Result<(), Error> {
         if !self.is_inline(value.len()) {
@@ -108,10 +109,10 @@ impl<'a> Entry<'a> {
     }
 
     /// Removes the key. False if it was absent.
-    pub fn remove(&mut self) -> bool {
+    pub fn remove(&mut self) -> Result<bool, Error> {
         let existed = self.chain.current().is_some();
         self.chain.remove();
-        existed
+        Ok(existed)
     }
 }
 

@@ -53,7 +53,7 @@ fn position(all: &[Latched<'_>], index: &Index, hash: KeyHash) -> Option<usize> 
     all.binary_search_by_key(&index.bucket_number(hash), Latched::number).ok()
 }
 
-/// Atomic access to the keys that were locked for it, by one of [`Batch`](crate::Batch)'s `lock` methods.
+/// Atomic access to the keys that were locked for it, by [`Session::transact`](crate::Session::transact).
 pub struct Transaction<'a> {
     scope: Scope<'a>,
     local: &'a mut Local,
@@ -63,13 +63,14 @@ pub struct Transaction<'a> {
 impl<'a> Transaction<'a> {
     #[inline]
     pub(crate) fn new(scope: Scope<'a>, local: &'a mut Local, locks: Locks<'a>) -> Self {
+        scope.clock.catch_up();
         Self { scope, local, locks }
     }
 
     /// The time by which this transaction judges expiries. It stands still.
     #[inline]
     pub fn now(&self) -> UnixMillis {
-        self.scope.clock.now
+        self.scope.clock.now()
     }
 
     /// Hashes a key.
@@ -81,6 +82,7 @@ impl<'a> Transaction<'a> {
     #[inline(always)]
     fn find(&self, key: Key<'_>) -> Result<Option<Slot<'_>>, Error> {
         let Scope { shared, tables, clock, .. } = self.scope;
+        shared.hasher.check(key)?;
         let hold = self.locks.hold(&tables.index, key.hash()).ok_or(Error::NotLocked)?;
         let slot = record::find(&tables.log, hold, key.hash(), shared.spaces.of(key.database()), key.bytes());
         if slot.is_some_and(|slot| clock.has_passed(slot.expiry())) {
@@ -112,6 +114,7 @@ impl<'a> Transaction<'a> {
     /// The key, to be read and changed.
     #[inline(always)]
     pub fn modify<'e>(&'e mut self, key: Key<'e>) -> Result<Entry<'e>, Error> {
+        self.scope.shared.hasher.check(key)?;
         let space = self.scope.shared.spaces.of(key.database());
         Ok(Entry::new(self.chain(key.hash())?, space, key.bytes()))
     }
@@ -119,7 +122,7 @@ impl<'a> Transaction<'a> {
     /// Removes the key. False if it was absent.
     #[inline]
     pub fn delete(&mut self, key: Key<'_>) -> Result<bool, Error> {
-        Ok(self.modify(key)?.remove())
+        self.modify(key)?.remove()
     }
 
     #[inline(always)]

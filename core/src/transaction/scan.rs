@@ -12,6 +12,7 @@ const RECORD_EFFORT: usize = 16;
 /// How many records of other databases a call may look at for each key that it is asked for.
 const RECORDS_PER_KEY: usize = 10;
 
+#[doc(hidden)]
 impl Transaction<'_> {
     /// Shows `visit` about `count` keys from `cursor` on, and returns where to go on: [`Cursor::START`] at the end.
     ///

@@ -4,6 +4,7 @@ use super::{Locks, Transaction};
 use crate::store::Tables;
 use crate::{Cursor, Database, Error, KeyCounts};
 
+#[doc(hidden)]
 impl Transaction<'_> {
     fn check_alone(&self) -> Result<(), Error> {
         if matches!(self.locks, Locks::Everything(_)) { Ok(()) } else { Err(Error::NotLocked) }
@@ -55,12 +56,16 @@ impl Transaction<'_> {
     /// Removes every key of every database. Their memory comes back in the background. Needs a lock on everything.
     pub fn clear_all(&mut self) -> Result<(), Error> {
         self.check_alone()?;
+        if self.scope.tables.log.bytes() == 0 {
+            return Ok(());
+        }
         let (shared, pin) = (self.scope.shared, self.scope.pin);
         // The new log starts above the old one, so every address that a session still remembers is out of its reach.
         let start = self.scope.tables.log.tail();
         shared.tables.replace(pin, Tables::new(&shared.options, start)?);
         self.scope.tables = shared.tables.get(pin);
         shared.tally.forget_contents();
+        shared.wake_driver();
         Ok(())
     }
 }

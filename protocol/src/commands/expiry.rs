@@ -78,7 +78,7 @@ impl TimeForm {
 
 /// Gives a key its expiry, or removes the key if that time has come.
 pub(super) fn expire_at(entry: &mut Entry<'_>, time: UnixMillis, now: UnixMillis) -> Result<bool, Error> {
-    if time <= now { Ok(entry.remove()) } else { entry.set_expiry(Some(time)) }
+    if time <= now { entry.remove() } else { entry.set_expiry(Some(time)) }
 }
 
 /// What EXPIRE's options ask of the expiry that a key has.
@@ -99,7 +99,7 @@ impl Conditions {
                 _ if option.eq_ignore_ascii_case(b"xx") => asked.one_already = true,
                 _ if option.eq_ignore_ascii_case(b"gt") => asked.only_later = true,
                 _ if option.eq_ignore_ascii_case(b"lt") => asked.only_sooner = true,
-                _ => return Err(CommandError::quoting_whole("ERR Unsupported option ", option, "")),
+                _ => return Err(CommandError::quoting("ERR Unsupported option ", option, "")),
             }
         }
         if asked.none_yet && (asked.one_already || asked.only_later || asked.only_sooner) {

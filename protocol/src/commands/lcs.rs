@@ -7,6 +7,7 @@ use crate::resp::Reply;
 
 pub const COMMANDS: &[Command] = &[Command::new("lcs", -3, lcs)
     .summary("Finds the longest sequence of bytes that two strings both contain in order.")
+    .costly()
     .flags(&[Flags::READONLY])
     .categories(&[Categories::STRING])
     .keys(&[KeySpec::at(1, &[KeyFlags::RO, KeyFlags::ACCESS]).and_next()])];

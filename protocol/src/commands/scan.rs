@@ -72,7 +72,7 @@ impl<'a> ScanOptions<'a> {
                     _ => return Err(CommandError::SYNTAX),
                 },
                 Some(name) if is("type") => {
-                    let unknown = || CommandError::quoting_whole("ERR unknown type name '", name, "'");
+                    let unknown = || CommandError::quoting("ERR unknown type name '", name, "'");
                     options.kinds = Some(kinds_of_type(name).ok_or_else(unknown)?);
                 }
                 _ if is("novalues") => {

@@ -68,6 +68,8 @@ pub struct Command {
     pub subcommands: &'static [Command],
     /// Whether COMMAND knows of it.
     pub is_listed: bool,
+    /// Whether it can take far longer than the size of its request and its reply suggests.
+    pub is_costly: bool,
 }
 
 impl Command {
@@ -89,6 +91,7 @@ impl Command {
             tips: &[],
             subcommands,
             is_listed: true,
+            is_costly: false,
         }
     }
 
@@ -119,6 +122,11 @@ impl Command {
             _ => Locking::Keys,
         };
         Self { keys, locking, ..self }
+    }
+
+    /// Has the session look at the clock after this command, since a few bytes can ask much of it.
+    pub const fn costly(self) -> Self {
+        Self { is_costly: true, ..self }
     }
 
     /// Has the command run alone in the store.

@@ -14,7 +14,7 @@ pub enum CommandError {
     Busy,
 }
 
-/// An error quotes at most this much of one argument.
+/// An error about an unknown command quotes at most this much of one argument.
 const QUOTED_BYTES: usize = 128;
 
 impl CommandError {
@@ -27,13 +27,9 @@ impl CommandError {
         Self::Built(message.into_bytes().into())
     }
 
-    /// A message with a client's text in it, cut at its first NUL, as Redis does, and at a modest length.
+    /// A message with a client's text in it. As in Valkey, the text ends at its first NUL, and line breaks at the end of
+    /// the message are dropped.
     pub fn quoting(before: &str, text: &[u8], after: &str) -> Self {
-        Self::Built([before.as_bytes(), quotable(text, QUOTED_BYTES), after.as_bytes()].concat().into())
-    }
-
-    /// As `quoting`, where Valkey sets no length. Line breaks at the end of the message are dropped, as they are there.
-    pub fn quoting_whole(before: &str, text: &[u8], after: &str) -> Self {
         let mut message = [before.as_bytes(), quotable(text, text.len()), after.as_bytes()].concat();
         while message.pop_if(|byte| matches!(byte, b'\r' | b'\n')).is_some() {}
         Self::Built(message.into())
@@ -54,7 +50,11 @@ impl CommandError {
     }
 
     pub(super) fn unknown_subcommand(container: &str, name: &[u8]) -> Self {
-        Self::quoting("ERR unknown subcommand '", name, &format!("'. Try {} HELP.", container.to_uppercase()))
+        Self::quoting(
+            "ERR unknown subcommand '",
+            quotable(name, QUOTED_BYTES),
+            &format!("'. Try {} HELP.", container.to_uppercase()),
+        )
     }
 }
 

@@ -2,12 +2,13 @@
 
 use std::collections::VecDeque;
 use std::mem;
+use std::ops::Range;
 
 use almandine_core::Record;
 use almandine_core::runtime::Chunk;
 
 /// A buffer that has reached this size is queued, and a new one begun.
-const CHUNK_BYTES: usize = 256 << 10;
+pub const CHUNK_BYTES: usize = 256 << 10;
 
 /// A value of this size is sent from the store's own memory, not copied.
 const SHARED_BYTES: usize = 64 << 10;
@@ -105,7 +106,12 @@ impl Reply {
     #[inline(always)]
     pub fn value(&mut self, record: Record<'_>) {
         let bytes = record.bytes();
-        if bytes.len() < SHARED_BYTES { self.bulk(bytes) } else { self.shared_value(record) }
+        if bytes.len() < SHARED_BYTES { self.bulk(bytes) } else { self.shared_value(record, 0..bytes.len()) }
+    }
+
+    /// A part of a record's value as a bulk string.
+    pub fn value_part(&mut self, record: Record<'_>, part: Range<usize>) {
+        if part.len() < SHARED_BYTES { self.bulk(&record.bytes()[part]) } else { self.shared_value(record, part) }
     }
 
     /// A record's value, or null.
@@ -118,10 +124,10 @@ impl Reply {
     }
 
     #[cold]
-    fn shared_value(&mut self, record: Record<'_>) {
-        self.header(b'$', record.bytes().len() as i64);
+    fn shared_value(&mut self, record: Record<'_>, part: Range<usize>) {
+        self.header(b'$', part.len() as i64);
         self.cut();
-        self.enqueue(Chunk::Shared(record.to_bytes()));
+        self.enqueue(Chunk::Shared(record.to_bytes().slice(part)));
         self.buffer.extend_from_slice(b"\r\n");
     }
 
@@ -180,7 +186,8 @@ impl Reply {
         Mark(self.len())
     }
 
-    /// Forgets what was written after `mark`. Nothing may have been taken since.
+    /// Forgets what was written after `mark`. Nothing may have been taken since, and any overflow must have come
+    /// after it.
     #[cold]
     pub fn rewind(&mut self, Mark(len): Mark) {
         while self.queued_bytes > len {
@@ -189,9 +196,10 @@ impl Reply {
             self.buffer = if let Chunk::Owned(buffer) = chunk { buffer } else { Vec::new() };
         }
         self.buffer.truncate(len - self.queued_bytes);
+        self.overflowed = false;
     }
 
-    /// Past this many waiting bytes, everything is dropped, even in the middle of one reply. 0 is no limit.
+    /// Past this many waiting bytes, all further ones are dropped, even in the middle of one reply. 0 is no limit.
     pub fn set_limit(&mut self, bytes: usize) {
         self.limit_bytes = bytes;
     }
@@ -216,11 +224,24 @@ impl Reply {
     }
 
     fn enqueue(&mut self, chunk: Chunk) {
-        self.overflowed |= self.limit_bytes != 0 && self.queued_bytes + chunk.len() > self.limit_bytes;
         if !self.overflowed && !chunk.is_empty() {
             self.queued_bytes += chunk.len();
             self.queue.push_back(chunk);
+            self.overflowed = (1..self.queued_bytes).contains(&self.limit_bytes);
         }
+    }
+
+    /// The memory that is kept for replies.
+    #[inline]
+    pub fn capacity(&self) -> usize {
+        self.buffer.capacity() + self.spare.capacity() + self.queue.capacity() * size_of::<Chunk>()
+    }
+
+    /// Gives back all memory that holds no reply.
+    pub fn shrink(&mut self) {
+        self.buffer.shrink_to_fit();
+        self.queue.shrink_to_fit();
+        self.spare = Vec::new();
     }
 
     /// The next bytes to send.
@@ -233,12 +254,11 @@ impl Reply {
         (!self.buffer.is_empty()).then(|| Chunk::Owned(mem::replace(&mut self.buffer, mem::take(&mut self.spare))))
     }
 
-    /// Takes a sent chunk back, to use its buffer again unless that is far larger than what it carried.
+    /// Takes a sent chunk back, to use its buffer again.
     #[inline]
     pub fn recycle(&mut self, chunk: Chunk) {
-        const ALWAYS_KEPT_BYTES: usize = 4 << 10;
         let Chunk::Owned(mut buffer) = chunk else { return };
-        if buffer.capacity() <= ALWAYS_KEPT_BYTES.max(8 * buffer.len()).min(2 * CHUNK_BYTES) {
+        if buffer.capacity() <= 2 * CHUNK_BYTES {
             buffer.clear();
             *(if self.buffer.capacity() == 0 { &mut self.buffer } else { &mut self.spare }) = buffer;
         }

@@ -20,10 +20,12 @@ pub enum ProtocolError {
     InvalidLength,
     ExpectedBulk(u8),
     InvalidLineEnd,
+    /// Not the parser's finding, but the session's.
+    RequestTooLong,
 }
 
 impl ProtocolError {
-    /// The error reply, in Redis's words.
+    /// The error reply, in Redis's words where it has them.
     pub fn message(self) -> Vec<u8> {
         let cause: &[u8] = match self {
             Self::InlineTooLong => b"too big inline request",
@@ -34,6 +36,7 @@ impl ProtocolError {
             Self::InvalidLength => b"invalid bulk length",
             Self::ExpectedBulk(got) => &[&b"expected '$', got '"[..], &[got, b'\'']].concat(),
             Self::InvalidLineEnd => b"invalid CRLF in request",
+            Self::RequestTooLong => b"the request is longer than client-query-buffer-limit",
         };
         [b"ERR Protocol error: ", cause].concat()
     }

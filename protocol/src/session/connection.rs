@@ -4,14 +4,14 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use almandine_core::Busy;
 use almandine_core::runtime::Chunk;
+use almandine_core::{Busy, UnixMillis};
 
 use super::input::Input;
 use super::pipeline::End;
 use crate::Limits;
 use crate::clients::{Activity, Client, Handle, Message};
-use crate::resp::Reply;
+use crate::resp::{ProtocolError, Reply};
 use crate::service::Statistic;
 use crate::worker::Workplace;
 
@@ -19,8 +19,11 @@ use crate::worker::Workplace;
 const TURN: usize = 4096;
 /// Moving this many bytes is as much work as a small command.
 const BYTES_PER_WORK: usize = 128;
-/// A command that runs apart counts as this many small ones.
-const APART_WORK: usize = 256;
+/// A turn also ends when the clock has moved on by this much.
+const TURN_MILLIS: i64 = 2;
+
+/// A connection that has fallen idle gives back its buffers if they are larger than this.
+const IDLE_BYTES: usize = 8 << 10;
 
 /// With this many unsent bytes, requests wait rather than add to them.
 const BACKLOG_BYTES: usize = 64 << 20;
@@ -52,6 +55,12 @@ pub struct Connection<'a> {
     activity: Activity,
     /// Done since the session last let others run.
     work: usize,
+    /// The part of `work` that was sending.
+    sending_work: usize,
+    /// When the first group of this turn began.
+    turn_began: Option<UnixMillis>,
+    /// The bytes received and sent as of the last alarm.
+    traffic_at_alarm: u64,
     above_soft_limit_since: Option<Instant>,
 }
 
@@ -62,7 +71,19 @@ impl<'a> Connection<'a> {
         let landing = input.first_landing();
         let (client, reply) = (Client::new(handle), Reply::default());
         (
-            Self { place, client, input, reply, sending_bytes: 0, activity, work: 0, above_soft_limit_since: None },
+            Self {
+                place,
+                client,
+                input,
+                reply,
+                sending_bytes: 0,
+                activity,
+                work: 0,
+                sending_work: 0,
+                turn_began: None,
+                traffic_at_alarm: 0,
+                above_soft_limit_since: None,
+            },
             landing,
         )
     }
@@ -92,6 +113,7 @@ impl<'a> Connection<'a> {
     /// Notes that `len` more bytes of `chunk` are sent. Returns it, and how much of it is sent, if some is left.
     pub fn sent(&mut self, chunk: Chunk, len: usize) -> Option<(Chunk, usize)> {
         self.work += len / BYTES_PER_WORK;
+        self.sending_work += len / BYTES_PER_WORK;
         self.activity.sent_bytes += len as u64;
         self.place.counts.add(Statistic::SentBytes, len as u64);
         self.sending_bytes -= len;
@@ -105,12 +127,33 @@ impl<'a> Connection<'a> {
 
     /// The session has been suspended, so others have had their turn.
     pub fn rested(&mut self) {
-        self.work = 0;
+        (self.work, self.sending_work, self.turn_began) = (0, 0, None);
     }
 
-    /// Whether the session has gone on so far beyond its turn that even sending must wait.
+    /// Whether the session has sent so much in this turn that sending too must wait for the next.
     pub fn is_exhausted(&self) -> bool {
-        self.work >= 4 * TURN
+        self.sending_work >= TURN
+    }
+
+    /// Whether the connection keeps memory that it should give back if it falls idle.
+    #[inline]
+    pub fn has_large_buffers(&self) -> bool {
+        self.input.len() + self.unsent_bytes() == 0 && self.input.kept_bytes() + self.reply.capacity() > IDLE_BYTES
+    }
+
+    /// Gives back the buffers if nothing has come or gone since the last call.
+    pub fn shrink_if_idle(&mut self) {
+        let traffic = self.activity.received_bytes + self.activity.sent_bytes;
+        if std::mem::replace(&mut self.traffic_at_alarm, traffic) == traffic && self.has_large_buffers() {
+            self.input.shrink();
+            self.reply.shrink();
+        }
+    }
+
+    /// Takes the client off the list. True if it has made a request within `recently`, and so may be making another.
+    pub fn leave(&self, recently: Duration) -> bool {
+        self.place.service.clients.remove(self.client.handle.id);
+        UnixMillis::now().0 - self.activity.last_active.0 < recently.as_millis() as i64
     }
 
     pub fn obey(&mut self, message: Message) -> Status {
@@ -133,9 +176,6 @@ impl<'a> Connection<'a> {
         let limits = self.limits();
         if let Some(message) = self.client.handle.mailbox.take() {
             return Some(self.obey(message));
-        }
-        if self.reply.has_overflowed() || (1..self.unsent_bytes()).contains(&limits.output_hard_bytes) {
-            return Some(self.drop_for_output());
         }
         if self.work >= TURN {
             return Some(Status::Tired);
@@ -161,9 +201,15 @@ impl<'a> Connection<'a> {
             Err(Busy) => return Some(Status::Blocked),
         };
         self.reply.cut_if_full();
+        if self.reply.has_overflowed() || (1..self.unsent_bytes()).contains(&limits.output_hard_bytes) {
+            return Some(self.drop_for_output());
+        }
         self.input.consume(group.len);
         let moved = group.len + self.reply.len().saturating_sub(written);
-        self.work += group.requests + moved / BYTES_PER_WORK + usize::from(group.was_apart) * APART_WORK;
+        self.work += group.requests + moved / BYTES_PER_WORK;
+        if group.was_slow || group.now.0 - self.turn_began.get_or_insert(group.now).0 >= TURN_MILLIS {
+            self.work += TURN;
+        }
         self.activity.commands += group.requests as u64;
         self.activity.last_active = group.now;
         match group.end {
@@ -172,7 +218,7 @@ impl<'a> Connection<'a> {
                 self.input.partial = partial;
                 self.starved(&limits)
             }
-            End::Invalid(error) => self.fail(&error.message()),
+            End::Invalid(error) => self.fail(error),
             End::Busy => Some(Status::Blocked),
         }
     }
@@ -182,17 +228,20 @@ impl<'a> Connection<'a> {
         if self.input.len() <= limits.query_buffer_bytes {
             return Some(Status::Starved);
         }
-        let handle = &self.client.handle;
-        tracing::warn!(id = handle.id, peer = handle.endpoints.peer, "closing a client at client-query-buffer-limit");
-        self.place.counts.add(Statistic::QueryLimitDisconnections, 1);
-        self.fail(b"ERR Protocol error: the request is longer than client-query-buffer-limit")
+        self.fail(ProtocolError::RequestTooLong)
     }
 
     /// Ends the connection with an error reply.
-    fn fail(&mut self, message: &[u8]) -> Option<Status> {
-        tracing::debug!(id = self.client.handle.id, cause = %message.escape_ascii(), "closing a client");
+    fn fail(&mut self, error: ProtocolError) -> Option<Status> {
+        let (id, peer) = (self.client.handle.id, &self.client.handle.endpoints.peer);
+        if error == ProtocolError::RequestTooLong {
+            tracing::warn!(id, peer, "closing a client at client-query-buffer-limit");
+            self.place.counts.add(Statistic::QueryLimitDisconnections, 1);
+        } else {
+            tracing::debug!(id, peer, ?error, "closing a client after a protocol error");
+        }
         self.place.counts.add(Statistic::ErrorReplies, 1);
-        self.reply.error(message);
+        self.reply.error(&error.message());
         self.input.consume(self.input.len());
         self.client.is_closing = true;
         None

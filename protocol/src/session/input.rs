@@ -5,7 +5,10 @@ use std::io;
 use crate::resp::Partial;
 
 const SMALLEST_LANDING_BYTES: usize = 2 << 10;
-const LARGEST_LANDING_BYTES: usize = 256 << 10;
+const LARGEST_LANDING_BYTES: usize = 64 << 10;
+
+/// The room that a busy connection keeps between requests.
+const KEPT_BYTES: usize = 2 << 20;
 
 /// The landing buffer is halved after this many receives in a row that used under a quarter of it.
 const SMALL_RECEIVES: u32 = 16;
@@ -67,14 +70,26 @@ impl Input {
         self.len() > 0 && self.partial.is_worth_parsing(&self.bytes[self.start..], max_bulk_bytes)
     }
 
+    /// The memory that is kept for input, but for the landing buffer, which the runtime has.
+    #[inline]
+    pub fn kept_bytes(&self) -> usize {
+        self.bytes.capacity()
+    }
+
+    /// Gives back all memory that holds no input.
+    pub fn shrink(&mut self) {
+        self.bytes.drain(..self.start);
+        self.bytes.shrink_to_fit();
+        self.start = 0;
+    }
+
     /// Drops the first `len` bytes, and gives back the room that a large request has left behind.
     #[inline]
     pub fn consume(&mut self, len: usize) {
         self.start += len;
         self.partial = Partial::default();
-        if self.bytes.capacity() > 4 * self.landing_bytes.max(self.len()) {
-            self.bytes = self.unread().to_vec();
-            self.start = 0;
+        if self.bytes.capacity() > KEPT_BYTES.max(4 * self.len()) {
+            self.shrink();
         }
     }
 }

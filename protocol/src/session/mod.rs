@@ -17,14 +17,18 @@ use std::time::Duration;
 use almandine_core::runtime::{Chunk, Receiver, Runtime, Sender};
 use connection::{Connection, Status};
 use futures::FutureExt;
-use futures::future::{Fuse, FusedFuture};
+use futures::future::{Fuse, FusedFuture, select};
 pub use pipeline::Pipeline;
 
 use crate::clients::{Handle, Message};
 use crate::worker::Workplace;
 
-/// How often a client that is above the soft limit on its unsent bytes is looked at.
-const SOFT_LIMIT_CHECK: Duration = Duration::from_millis(100);
+/// How long a closing connection waits for its client to close too. Input that comes after the socket has closed makes
+/// the kernel reset the connection, and drop the replies that it has not delivered.
+const LINGER: Duration = Duration::from_secs(1);
+
+/// How often a connection is looked at while it has large buffers, or is above the soft limit on its unsent bytes.
+const ALARM_INTERVAL: Duration = Duration::from_millis(100);
 
 enum Event<R: Runtime> {
     Sent(R::Sender, (io::Result<usize>, Chunk)),
@@ -53,7 +57,7 @@ async fn rest<R: Runtime>(place: &Workplace, status: Status) -> Event<R> {
 }
 
 async fn alarm<R: Runtime>() -> Event<R> {
-    R::sleep(SOFT_LIMIT_CHECK).await;
+    R::sleep(ALARM_INTERVAL).await;
     Event::Alarm
 }
 
@@ -80,14 +84,19 @@ pub async fn run<R: Runtime>(
                 resting.set(rest::<R>(place, status).fuse());
             }
         }
-        match connection.soft_limit_grace() {
-            Some(Duration::ZERO) if status != Status::Dropped => status = connection.drop_for_output(),
-            Some(_) if alarming.is_terminated() => alarming.set(alarm::<R>().fuse()),
-            _ => {}
+        let grace = connection.soft_limit_grace();
+        if status != Status::Dropped && grace == Some(Duration::ZERO) {
+            status = connection.drop_for_output();
+        }
+        if alarming.is_terminated() && (grace.is_some() || connection.has_large_buffers()) {
+            alarming.set(alarm::<R>().fuse());
         }
         let has_run_all = status == Status::Finishing || (status == Status::Starved && has_hung_up);
-        if status == Status::Dropped || (has_run_all && connection.unsent_bytes() == 0) {
+        if status == Status::Dropped {
             return Ok(());
+        }
+        if has_run_all && connection.unsent_bytes() == 0 {
+            break;
         }
 
         if sender.is_some()
@@ -126,7 +135,7 @@ pub async fn run<R: Runtime>(
                 receiver = Some((idle, connection.received(landing, len)?));
             }
             Event::Rested => connection.rested(),
-            Event::Alarm => {}
+            Event::Alarm => connection.shrink_if_idle(),
             Event::Message(message) => {
                 if connection.obey(message) == Status::Dropped {
                     return Ok(());
@@ -134,6 +143,22 @@ pub async fn run<R: Runtime>(
             }
         }
     }
+
+    if let Some(mut sender) = sender.filter(|_| connection.leave(LINGER) && !has_hung_up) {
+        sender.finish().await?;
+        let discard = async {
+            let mut event = match receiver {
+                Some((receiver, landing)) => receive::<R>(receiver, landing).await,
+                None => receiving.await,
+            };
+            while let Event::Received(receiver, (Ok(1..), landing)) = event {
+                place.pacer.yield_now().await;
+                event = receive::<R>(receiver, landing).await;
+            }
+        };
+        select(pin!(discard), pin!(R::sleep(LINGER))).await;
+    }
+    Ok(())
 }
 
 fn ready<T>(poll: Poll<T>) -> Option<T> {

@@ -11,7 +11,7 @@ use almandine_core::{Access, Batch, Busy, Database, Key, KeyHash, UnixMillis};
 
 use crate::clients::Client;
 use crate::dispatch::{Command, Dispatcher, Request};
-use crate::resp::{Parsed, Parser, Partial, ProtocolError, Reply, unquote};
+use crate::resp::{CHUNK_BYTES, Parsed, Parser, Partial, ProtocolError, Reply, unquote};
 use crate::worker::Workplace;
 use crate::{Limits, Service};
 
@@ -19,6 +19,9 @@ const GROUP_REQUESTS: usize = Batch::PREFETCH_KEYS;
 
 /// A group takes no further request once it has this many bytes, so that its pin stays short.
 const GROUP_BYTES: usize = 64 << 10;
+
+/// A group ends once the clock has moved on by this much. It is read only after a costly command.
+const GROUP_MILLIS: i64 = 2;
 
 /// Lists that a huge request has stretched are cut back to this.
 const KEPT_ARGUMENTS: usize = 4096;
@@ -47,8 +50,8 @@ pub struct Group {
     /// The bytes of input that it has used.
     pub len: usize,
     pub requests: usize,
-    /// Whether it was a command that runs apart.
-    pub was_apart: bool,
+    /// Whether it has taken so long that others should have a turn.
+    pub was_slow: bool,
     pub now: UnixMillis,
     pub end: End,
 }
@@ -112,6 +115,9 @@ impl Pipeline {
             }
             let start = arguments.len();
             match self.parser.parse(&input[parsed..], limits.max_bulk_bytes, &mut arguments, |name| table.find(name)) {
+                Parsed::Request { len, .. } if len > limits.query_buffer_bytes => {
+                    break End::Invalid(ProtocolError::RequestTooLong);
+                }
                 Parsed::Request { name: command, len } => {
                     let is_apart = command.is_some_and(Command::runs_apart);
                     if is_apart && !requests.is_empty() {
@@ -151,8 +157,9 @@ impl Pipeline {
         }
         batch.prefetch(requests.iter().filter_map(|request| request.first_key).map(Key::hash));
 
+        let (now, full_reply) = (batch.now(), reply.len() + CHUNK_BYTES);
         let mut dispatcher = Dispatcher { service, limits, counts, client, reply, locks: &mut self.locks };
-        let mut ran = 0;
+        let (mut ran, mut was_slow) = (0, false);
         for &Pending { command, arguments: ref range, first_key, .. } in &requests {
             let request = Request { command, args: &arguments[range.clone()], first_key };
             if dispatcher.dispatch(&mut batch, request).is_err() {
@@ -160,7 +167,9 @@ impl Pipeline {
                 break;
             }
             ran += 1;
-            if dispatcher.client.is_closing {
+            was_slow = command.is_some_and(|command| command.is_costly) && UnixMillis::now().0 - now.0 >= GROUP_MILLIS;
+            let reply = &dispatcher.reply;
+            if was_slow || dispatcher.client.is_closing || reply.len() >= full_reply || reply.has_overflowed() {
                 end = End::Full;
                 break;
             }
@@ -170,6 +179,6 @@ impl Pipeline {
         (self.arguments, self.requests) = (recycled(arguments), recycled(requests));
         self.locks.clear();
         self.locks.shrink_to(KEPT_ARGUMENTS);
-        Ok(Group { len, requests: ran, was_apart, now: batch.now(), end })
+        Ok(Group { len, requests: ran, was_slow, now, end })
     }
 }

@@ -72,6 +72,7 @@ pub const COMMANDS: &[Command] = &[
         .keys(&[OVERWRITE.counted(2)]),
     string("append", 3, append)
         .summary("Adds bytes to the end of a key's string.")
+        .costly()
         .flags(&[Flags::WRITE, Flags::DENYOOM, Flags::FAST])
         .keys(&[KeySpec::at(1, &[KeyFlags::RW, KeyFlags::INSERT])]),
     string("strlen", 2, strlen)
@@ -85,6 +86,7 @@ pub const COMMANDS: &[Command] = &[
     string("substr", 4, getrange).summary("Does what GETRANGE does.").flags(&[Flags::READONLY]).keys(READ),
     string("setrange", 4, setrange)
         .summary("Writes bytes into a key's string at an offset, filling any gap with zeros.")
+        .costly()
         .flags(&[Flags::WRITE, Flags::DENYOOM])
         .keys(&[KeySpec::at(1, &[KeyFlags::RW, KeyFlags::UPDATE])]),
 ];
@@ -171,7 +173,7 @@ fn write(entry: &mut Entry<'_>, value: &[u8], lifetime: Lifetime, now: UnixMilli
         Lifetime::Kept => entry.get().and_then(Record::expiry),
         Lifetime::Until(time) if time > now => Some(time),
         Lifetime::Until(_) => {
-            entry.remove();
+            entry.remove()?;
             return Ok(());
         }
     };
@@ -201,7 +203,7 @@ fn delifeq(call: &mut Call<'_>) -> Outcome {
     let key = call.key(1);
     let mut entry = call.store.modify(key)?;
     let is_equal = meets(entry.get(), Condition::Equal(call.args[2]))?;
-    call.reply.integer((is_equal && entry.remove()).into());
+    call.reply.integer((is_equal && entry.remove()?).into());
     Ok(())
 }
 
@@ -291,12 +293,16 @@ fn strlen(call: &mut Call<'_>) -> Outcome {
 
 fn getrange(call: &mut Call<'_>) -> Outcome {
     let (first, last) = (call.integer(2)?, call.integer(3)?);
-    let bytes = call.store.read_string(call.key(1))?.map_or(&[][..], Record::bytes);
+    let record = call.store.read_string(call.key(1))?;
+    let len = length(record)?;
     // A negative offset counts from the end, and stops at the first byte.
-    let place = |offset: i64| if offset < 0 { (offset + bytes.len() as i64).max(0) } else { offset } as usize;
+    let place = |offset: i64| if offset < 0 { (offset + len as i64).max(0) } else { offset } as usize;
     let is_reversed = last < first && first < 0;
-    let part = bytes.get(place(first)..bytes.len().min(place(last) + 1)).filter(|_| !is_reversed);
-    call.reply.bulk(part.unwrap_or_default());
+    let part = place(first)..len.min(place(last) + 1);
+    match record.filter(|_| !is_reversed && !part.is_empty()) {
+        Some(record) => call.reply.value_part(record, part),
+        None => call.reply.bulk(b""),
+    }
     Ok(())
 }
 
