@@ -1,8 +1,6 @@
 //! A short run of transactions that share one pin and one reading of the clock.
 
 use crate::epoch::Pin;
-use crate::index::Peek;
-use crate::memory::Lines;
 use crate::session::Local;
 use crate::store::{Shared, Tables};
 use crate::time::Clock;
@@ -34,7 +32,7 @@ pub struct Batch<'a> {
 
 impl<'a> Batch<'a> {
     /// The most keys whose buckets and records are worth having on their way at one time.
-    pub const PREFETCH_KEYS: usize = 32;
+    pub const PREFETCH_KEYS: usize = 64;
 
     #[inline]
     pub(crate) fn new(shared: &'a Shared, local: &'a mut Local, pin: Pin<'a>) -> Self {
@@ -68,34 +66,7 @@ impl<'a> Batch<'a> {
     /// [`PREFETCH_KEYS`](Self::PREFETCH_KEYS) are looked at.
     #[inline]
     pub fn prefetch(&self, hashes: impl Iterator<Item = KeyHash>) {
-        let Tables { index, log, .. } = self.tables();
-        let mut lines = Lines::<{ Batch::PREFETCH_KEYS }>::new();
-        let mut kept = [KeyHash::default(); Batch::PREFETCH_KEYS];
-        for (place, hash) in kept.iter_mut().zip(hashes) {
-            *place = hash;
-            lines.add(index.bucket_line(hash));
-        }
-        let hashes = &kept[..lines.fetch()];
-
-        let mut overflowed = 0_u64;
-        for (number, &hash) in hashes.iter().enumerate() {
-            match index.peek(hash) {
-                Peek::Head(head) => lines.add(log.record_line(head)),
-                Peek::Overflow(line) => {
-                    lines.add(line);
-                    overflowed |= 1 << number;
-                }
-                Peek::Nothing => {}
-            }
-        }
-        lines.fetch();
-
-        while overflowed != 0 {
-            let head = index.peek_overflow(hashes[overflowed.trailing_zeros() as usize]);
-            head.into_iter().for_each(|head| lines.add(log.record_line(head)));
-            overflowed &= overflowed - 1;
-        }
-        lines.fetch();
+        self.tables().prefetch(hashes);
     }
 
     /// Begins a transaction that has no key. It can scan.
@@ -110,7 +81,7 @@ impl<'a> Batch<'a> {
     pub fn lock(&mut self, hash: KeyHash, access: Access) -> Result<Transaction<'_>, Busy> {
         let (scope, local) = self.parts();
         let latched = scope.tables.index.latch(hash, access, scope.pin.phase())?;
-        Ok(Transaction::new(scope, local, Locks::One(latched)))
+        Ok(Transaction::new(scope, local, Locks::One(latched, hash)))
     }
 
     /// Begins a transaction on several keys, which it prefetches. A key may come twice. The slice is reordered.

@@ -35,6 +35,7 @@ mod log;
 mod memory;
 mod options;
 mod parking;
+mod prefetch;
 mod record;
 #[doc(hidden)]
 pub mod runtime;

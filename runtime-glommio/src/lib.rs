@@ -21,9 +21,6 @@ const LOCKED_BYTES: u64 = 512 << 10;
 /// Buffers for file I/O, which glommio locks in memory. Sockets use none, so this is the least that it takes.
 const IO_MEMORY_BYTES: usize = 64 << 10;
 
-/// How long tasks that are ready may keep the executor from its rings.
-const PREEMPT_AFTER: Duration = Duration::from_millis(100);
-
 const OTHER_BUILD: &str = "use the default build, on monoio, which falls back to epoll";
 
 /// The glommio runtime.
@@ -58,7 +55,7 @@ impl Runtime for Glommio {
     fn block_on<F: Future + 'static>(driver: IoDriver, main: F) -> io::Result<F::Output> {
         Self::probe(Some(driver)).map_err(io::Error::other)?;
         let builder = LocalExecutorBuilder::new(Placement::Unbound).io_memory(IO_MEMORY_BYTES);
-        Ok(builder.preempt_timer(PREEMPT_AFTER).make()?.run(main))
+        Ok(builder.make()?.run(main))
     }
 
     fn spawn(task: impl Future<Output = ()> + 'static) {

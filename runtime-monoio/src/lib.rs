@@ -2,7 +2,7 @@
 #![warn(missing_docs)]
 
 use std::io;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::time::Duration;
 
 use almandine_core::runtime::{Chunk, IoDriver, Probe, Receiver, Runtime, Sender, Unavailable};
@@ -10,6 +10,13 @@ use monoio::buf::IoBuf;
 use monoio::io::{AsyncReadRent, AsyncWriteRent, OwnedReadHalf, OwnedWriteHalf, Splitable};
 use monoio::net::TcpStream;
 use monoio::{IoUringDriver, LegacyDriver, RuntimeBuilder};
+use rustix::io::Errno;
+use rustix::net::SendFlags;
+
+/// A chunk of up to this size is sent by a system call of its own. Through the ring it would wait for every other
+/// session's turn, and then cost a second poll of its task. A larger one is worth that wait: sends that go out together
+/// wake a client once.
+const DIRECT_BYTES: usize = 2 << 10;
 
 /// The monoio runtime.
 #[derive(Debug, Clone, Copy)]
@@ -71,8 +78,9 @@ impl Runtime for Monoio {
         let socket = std::net::TcpStream::from(socket);
         // Some kernels make a ring fail with EAGAIN, rather than wait, on a socket that does not block.
         socket.set_nonblocking(monoio::utils::is_legacy())?;
+        let descriptor = socket.as_raw_fd();
         let (receiver, sender) = TcpStream::from_std(socket)?.into_split();
-        Ok((ReceiveHalf(receiver), SendHalf(sender)))
+        Ok((ReceiveHalf(receiver), SendHalf { half: sender, descriptor }))
     }
 }
 
@@ -88,16 +96,28 @@ impl Receiver for ReceiveHalf {
 
 /// The half of a connection that sends.
 #[derive(Debug)]
-pub struct SendHalf(OwnedWriteHalf<TcpStream>);
+pub struct SendHalf {
+    half: OwnedWriteHalf<TcpStream>,
+    descriptor: RawFd,
+}
 
 impl Sender for SendHalf {
     async fn send(&mut self, chunk: Chunk, from: usize) -> (io::Result<usize>, Chunk) {
-        let (sent, unsent) = self.0.write(Unsent { chunk, from }).await;
+        if chunk.len() <= DIRECT_BYTES {
+            #[allow(unsafe_code)]
+            // SAFETY: the write half keeps the socket open.
+            let socket = unsafe { BorrowedFd::borrow_raw(self.descriptor) };
+            match rustix::net::send(socket, &chunk[from..], SendFlags::DONTWAIT | SendFlags::NOSIGNAL) {
+                Err(Errno::WOULDBLOCK) => {}
+                sent => return (sent.map_err(Into::into), chunk),
+            }
+        }
+        let (sent, unsent) = self.half.write(Unsent { chunk, from }).await;
         (sent, unsent.chunk)
     }
 
     async fn finish(&mut self) -> io::Result<()> {
-        self.0.shutdown().await
+        self.half.shutdown().await
     }
 }
 

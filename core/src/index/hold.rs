@@ -1,7 +1,5 @@
 //! Latching buckets, and what a latched bucket allows.
 
-use smallvec::SmallVec;
-
 use super::bucket::{Bucket, Entry};
 use super::{Access, Index};
 use crate::epoch::{Gate, Phase};
@@ -67,15 +65,11 @@ impl Index {
 
     /// Latches the buckets of all `wanted`, or none. The result is sorted by number, the order in which every caller
     /// takes them, so two callers never wait for each other.
-    pub fn latch_all(
-        &self,
-        wanted: &mut [(KeyHash, Access)],
-        phase: Phase,
-    ) -> Result<SmallVec<[Latched<'_>; 2]>, Busy> {
+    pub fn latch_all(&self, wanted: &mut [(KeyHash, Access)], phase: Phase) -> Result<Vec<Latched<'_>>, Busy> {
         loop {
             let size = self.size();
             wanted.sort_unstable_by_key(|&(hash, _)| size.bucket_of(hash));
-            let mut held = SmallVec::with_capacity(wanted.len());
+            let mut held = Vec::with_capacity(wanted.len());
             for run in wanted.chunk_by(|a, b| size.bucket_of(a.0) == size.bucket_of(b.0)) {
                 let access = run.iter().fold(Access::Read, |most, &(_, access)| most.max(access));
                 held.push(self.latch_number(size.bucket_of(run[0].0), access)?);

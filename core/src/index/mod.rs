@@ -25,7 +25,6 @@ pub use hold::{Hold, HoldMut, Latched};
 pub use latch::{Access, Latch};
 
 use crate::log::PackedAddress;
-use crate::memory::Line;
 use crate::sync::{AtomicU64, AtomicUsize, Ordering, Patience, fence};
 use crate::{Error, KeyHash};
 
@@ -43,11 +42,25 @@ pub struct Index {
     overflow: OverflowPool,
 }
 
+/// A bucket in which to look for a tag, without its latch.
+#[derive(Clone, Copy)]
+pub struct Probe<'a> {
+    bucket: &'a Bucket,
+    tag: Tag,
+}
+
+impl Probe<'_> {
+    #[inline]
+    pub fn pointer(self) -> *const u8 {
+        std::ptr::from_ref(self.bucket).cast()
+    }
+}
+
 /// What a look at a bucket, without its latch, has found.
-pub enum Peek {
+pub enum Peek<'a> {
     Head(PackedAddress),
     /// The chain may be in this overflow bucket.
-    Overflow(Line),
+    Overflow(Probe<'a>),
     Nothing,
 }
 
@@ -105,23 +118,19 @@ impl Index {
         self.buckets.get(self.size().bucket_of(hash))
     }
 
+    /// Makes probes, by the index's size as it is now.
     #[inline]
-    pub fn bucket_line(&self, hash: KeyHash) -> Line {
-        Line::of(self.bucket_for(hash))
+    pub fn prober<'a>(&'a self) -> impl Fn(KeyHash) -> Probe<'a> {
+        let size = self.size();
+        move |hash| Probe { bucket: self.buckets.get(size.bucket_of(hash)), tag: self.tag(hash) }
     }
 
     #[inline]
-    pub fn peek(&self, hash: KeyHash) -> Peek {
-        let bucket = self.bucket_for(hash);
-        if let Some(head) = bucket.entry_with(self.tag(hash)).head() {
-            return Peek::Head(head);
+    pub fn peek<'a>(&'a self, Probe { bucket, tag }: Probe<'a>) -> Peek<'a> {
+        match bucket.entry_with(tag).head() {
+            Some(head) => Peek::Head(head),
+            None => self.overflow.after(bucket).map_or(Peek::Nothing, |bucket| Peek::Overflow(Probe { bucket, tag })),
         }
-        self.overflow.after(bucket).map_or(Peek::Nothing, |next| Peek::Overflow(Line::of(next)))
-    }
-
-    /// Goes on from [`Peek::Overflow`], into the first overflow bucket.
-    pub fn peek_overflow(&self, hash: KeyHash) -> Option<PackedAddress> {
-        self.overflow.after(self.bucket_for(hash))?.entry_with(self.tag(hash)).head()
     }
 
     /// The chains in the main bucket of `hash`, seen without its latch.

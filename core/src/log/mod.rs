@@ -22,7 +22,7 @@ pub use free::FreeSlots;
 
 use crate::Error;
 use crate::epoch::Pin;
-use crate::memory::{Directory, Line, Word};
+use crate::memory::{Directory, Word};
 use crate::sync::{AtomicU64, Ordering, sized};
 
 /// No record starts a page, so that no address packs to zero. A whole cache line keeps small records inside lines.
@@ -130,11 +130,11 @@ impl Log {
 
     /// Where to prefetch a record. The address may be out of date.
     #[inline]
-    pub fn record_line(&self, packed: PackedAddress) -> Line {
+    pub fn pointer_to(&self, packed: PackedAddress) -> *const u8 {
         // The directory spans less than a packed address does, so the low bits are enough.
         let address = packed.unpack(Address(0));
         let page = self.pages.get(self.page_number(address)).map_or(std::ptr::null(), <[Word]>::as_ptr);
-        Line::of(page.wrapping_add(self.offset(address) / WORD_BYTES))
+        page.wrapping_add(self.offset(address) / WORD_BYTES).cast()
     }
 
     /// A new slot at the tail, all zeros. One that does not fit in the tail's page starts the next.

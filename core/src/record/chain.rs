@@ -1,13 +1,13 @@
 //! Chains: finding, writing, moving and removing records under their bucket's latch.
 //!
 //! A chain holds only live records, one for each key and space, in descending order of address. Every change to a
-//! record goes through [`ChainMut`], which keeps the counters, the free lists and the timers in step.
+//! record is an [`overwrite`], or goes through [`ChainMut`], which keeps the counters, free lists and timers in step.
 #![allow(unsafe_code)]
 
 use std::iter;
 
-use super::header::{Flag, Link};
-use super::slot::{Header, Heap, KeyPart, Slot, SlotMut, ValuePart, bytes_needed};
+use super::header::{Flag, Link, Shape};
+use super::slot::{EXPIRY_BYTES, Header, Heap, KeyPart, Slot, SlotMut, ValuePart, bytes_needed};
 use super::{Kind, key_part};
 use crate::batch::Scope;
 use crate::database::Space;
@@ -15,7 +15,7 @@ use crate::expiry::Timer;
 use crate::index::{Hold, HoldMut};
 use crate::log::{Address, Log, PackedAddress, SizeClass};
 use crate::session::Local;
-use crate::{Error, KeyHash, UnixMillis};
+use crate::{Error, Key, KeyHash, UnixMillis};
 
 /// Freeing this much can take long, so the driver does it.
 const LAZY_FREE_BYTES: usize = 1 << 20;
@@ -55,7 +55,41 @@ fn are_equal(a: &[u8], b: &[u8]) -> bool {
 
 #[inline(always)]
 pub fn find<'a>(log: &'a Log, hold: Hold<'a>, hash: KeyHash, space: Space, key: &[u8]) -> Option<Slot<'a>> {
-    records(log, hold, hold.head(hash)).find(|&slot| is_for(slot, space, key))
+    let mut chain = records(log, hold, hold.head(hash));
+    // Not `Iterator::find`, which the compiler leaves as a call.
+    loop {
+        let slot = chain.next()?;
+        if is_for(slot, space, key) {
+            return Some(slot);
+        }
+    }
+}
+
+/// Whether a record of `needed` bytes may stay in a slot of this shape.
+#[inline]
+fn fits(shape: Shape, needed: usize) -> bool {
+    (needed..=needed + needed.max(SLACK_BYTES)).contains(&shape.class().bytes())
+}
+
+/// The commonest write: a string replaces a plain string at the head of its chain, in place. No counter, free list or
+/// timer changes. False if it is any other case, and nothing has been done.
+#[inline(always)]
+pub fn overwrite(scope: Scope<'_>, hold: HoldMut<'_>, key: Key<'_>, value: &[u8]) -> bool {
+    let log = &scope.tables.log;
+    let Some(address) = hold.shared().head(key.hash()).map(|head| log.unpack(head)) else { return false };
+    // SAFETY: the head of a chain is live, and `hold` is this function's alone. It is written only if it is mutable.
+    let slot = unsafe { SlotMut::new(Header::at(log, address)) };
+    let (old, needed) = (slot.shared(), bytes_needed(key.bytes().len(), value.len(), false));
+    let is_simple = old.shape().is_plain()
+        && old.link().kind() == Kind::STRING
+        && is_for(old, scope.shared.spaces.of(key.database()), key.bytes())
+        && fits(old.shape(), needed)
+        && needed + EXPIRY_BYTES <= log.max_slot_bytes()
+        && log.is_mutable(address);
+    if is_simple {
+        slot.overwrite(value, scope.clock.stamp);
+    }
+    is_simple
 }
 
 /// All of a record but its key.
@@ -238,8 +272,7 @@ impl<'a> ChainMut<'a> {
     fn suits(&self, at: &Position<'_>, contents: &Contents) -> bool {
         let shape = at.header.shape();
         let needed = bytes_needed(shape.key_bytes(), contents.value.slot_bytes(), contents.expiry.is_some());
-        (needed..=needed + needed.max(SLACK_BYTES)).contains(&shape.class().bytes())
-            && self.log().is_mutable(at.address)
+        fits(shape, needed) && self.log().is_mutable(at.address)
     }
 
     /// Puts a new record at the head of the chain, in place of the one at the cursor if there is one.

@@ -121,6 +121,12 @@ impl Shape {
         Self::FLAGS.get(self.0) >> flag as u32 & 1 == 1
     }
 
+    /// Whether the record is live, all inline, and has no expiry.
+    #[inline]
+    pub fn is_plain(self) -> bool {
+        Self::FLAGS.get(self.0) == 0
+    }
+
     #[inline]
     pub fn with(self, flag: Flag, on: bool) -> Self {
         Self(Field { shift: Self::FLAGS.shift + flag as u32, bits: 1 }.set(self.0, on.into()))

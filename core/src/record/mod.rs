@@ -11,7 +11,7 @@ mod slot;
 use std::fmt;
 
 use bytes::Bytes;
-pub use chain::{ChainMut, Contents, find, records};
+pub use chain::{ChainMut, Contents, find, overwrite, records};
 use header::Shape;
 pub use page::{FrozenSlot, frozen_slots, is_dead, release_heap};
 pub use slot::{Heap, Slot, ValuePart};

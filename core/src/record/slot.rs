@@ -322,6 +322,18 @@ impl<'a> SlotMut<'a> {
         }
     }
 
+    /// Replaces the value of a plain record with one that fits its slot.
+    #[inline]
+    pub fn overwrite(self, value: &[u8], stamp: u32) {
+        let shape = self.shared().shape;
+        assert!(shape.is_plain() && bytes_needed(shape.key_bytes(), value.len(), false) <= shape.class().bytes());
+        self.0.set_shape(shape.with_value_bytes(value.len()).with_stamp(stamp));
+        // SAFETY: the value fits, as checked above, and the record owns nothing that this could overwrite.
+        unsafe {
+            Word::bytes_mut(self.0.body()).add(shape.key_bytes()).copy_from_nonoverlapping(value.as_ptr(), value.len())
+        }
+    }
+
     /// The value's bytes. `None` for a heap value that something else shares.
     #[inline]
     pub fn into_value(self) -> Option<&'a mut [u8]> {

@@ -21,9 +21,10 @@ use crate::{Database, Error, Key, KeyHash, Record, UnixMillis};
 /// What a transaction has locked.
 pub(crate) enum Locks<'a> {
     Nothing,
-    One(Latched<'a>),
+    /// With the hash that it was taken for.
+    One(Latched<'a>, KeyHash),
     /// In order of bucket number.
-    Many(SmallVec<[Latched<'a>; 2]>),
+    Many(Vec<Latched<'a>>),
     Everything(Gate<'a>),
 }
 
@@ -31,7 +32,14 @@ impl Locks<'_> {
     #[inline(always)]
     fn hold<'s>(&'s self, index: &'s Index, hash: KeyHash) -> Option<Hold<'s>> {
         match self {
-            Self::One(latched) => (latched.number() == index.bucket_number(hash)).then(|| latched.hold()),
+            Self::One(latched, own) if *own == hash => Some(latched.hold()),
+            _ => self.search(index, hash),
+        }
+    }
+
+    fn search<'s>(&'s self, index: &'s Index, hash: KeyHash) -> Option<Hold<'s>> {
+        match self {
+            Self::One(latched, _) => (latched.number() == index.bucket_number(hash)).then(|| latched.hold()),
             Self::Many(all) => Some(all[position(all, index, hash)?].hold()),
             Self::Everything(gate) => Some(index.hold_behind(gate, hash)),
             Self::Nothing => None,
@@ -41,10 +49,13 @@ impl Locks<'_> {
     #[inline(always)]
     fn hold_mut<'s>(&'s mut self, index: &'s Index, hash: KeyHash) -> Option<HoldMut<'s>> {
         match self {
-            Self::One(latched) if latched.number() == index.bucket_number(hash) => latched.hold_mut(),
+            Self::One(latched, own) => {
+                let is_held = *own == hash || latched.number() == index.bucket_number(hash);
+                latched.hold_mut().filter(|_| is_held)
+            }
             Self::Many(all) => position(all, index, hash).and_then(|position| all[position].hold_mut()),
             Self::Everything(gate) => Some(index.hold_mut_behind(gate, hash)),
-            Self::One(_) | Self::Nothing => None,
+            Self::Nothing => None,
         }
     }
 }
@@ -108,6 +119,17 @@ impl<'a> Transaction<'a> {
     /// Makes the key a string with this value and this expiry, whatever it was.
     #[inline(always)]
     pub fn upsert(&mut self, key: Key<'_>, value: &[u8], expiry: Option<UnixMillis>) -> Result<(), Error> {
+        let Scope { shared, tables, .. } = self.scope;
+        shared.hasher.check(key)?;
+        let hold = self.locks.hold_mut(&tables.index, key.hash()).ok_or(Error::NotLocked)?;
+        if expiry.is_none() && record::overwrite(self.scope, hold, key, value) {
+            return Ok(());
+        }
+        self.upsert_in_general(key, value, expiry)
+    }
+
+    #[inline(never)]
+    fn upsert_in_general(&mut self, key: Key<'_>, value: &[u8], expiry: Option<UnixMillis>) -> Result<(), Error> {
         self.modify(key)?.set(value, expiry)
     }
 

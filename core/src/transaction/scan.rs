@@ -2,6 +2,7 @@
 
 use super::Transaction;
 use crate::epoch::Phase;
+use crate::memory::prefetch;
 use crate::store::Tables;
 use crate::{Access, Busy, Cursor, Database, Record, record};
 
@@ -91,8 +92,8 @@ impl Lookahead {
             // The walk is then in order of address, which the processor follows by itself.
             return;
         }
-        index.bucket_line(self.buckets.hash()).fetch();
-        index.peek_all(self.records.hash()).for_each(|head| log.record_line(head).fetch());
+        prefetch(index.prober()(self.buckets.hash()).pointer());
+        index.peek_all(self.records.hash()).for_each(|head| prefetch(log.pointer_to(head)));
         (self.buckets, self.records) = (index.after(self.buckets), index.after(self.records));
     }
 }

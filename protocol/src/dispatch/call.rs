@@ -23,17 +23,22 @@ pub struct Call<'a> {
     pub service: &'a Service,
     pub limits: &'a Limits,
     /// Argument 1, if the pipeline has hashed it.
-    pub(super) first_key: Option<Key<'a>>,
+    pub(super) first_key: Option<&'a Key<'a>>,
 }
 
 impl<'a> Call<'a> {
     /// The argument at `position`, as a key in the client's database.
-    #[inline]
+    #[inline(always)]
     pub fn key(&self, position: usize) -> Key<'a> {
         match self.first_key {
             Some(key) if position == 1 => key.in_database(self.client.database),
-            _ => self.store.key(self.client.database, self.args[position]),
+            _ => self.hash_key(position),
         }
+    }
+
+    #[inline(never)]
+    fn hash_key(&self, position: usize) -> Key<'a> {
+        self.store.key(self.client.database, self.args[position])
     }
 
     /// The argument at `position`, as an integer.

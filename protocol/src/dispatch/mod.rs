@@ -28,7 +28,7 @@ pub struct Request<'a> {
     pub command: Option<&'static Command>,
     pub args: &'a [&'a [u8]],
     /// Argument 1, if it has been hashed as a key.
-    pub first_key: Option<Key<'a>>,
+    pub first_key: Option<&'a Key<'a>>,
 }
 
 /// Runs one client's requests.
@@ -74,7 +74,7 @@ impl Dispatcher<'_> {
         let database = self.client.database;
         let transaction = match command.locking {
             Locking::FirstKey(access) => {
-                batch.lock(first_key.unwrap_or_else(|| batch.key(database, args[1])).hash(), access)?
+                batch.lock(first_key.map_or_else(|| batch.key(database, args[1]).hash(), |key| key.hash()), access)?
             }
             Locking::Nothing => batch.lock_nothing(),
             Locking::Everything => batch.lock_everything()?,

@@ -160,8 +160,8 @@ impl Pipeline {
         let (now, full_reply) = (batch.now(), reply.len() + CHUNK_BYTES);
         let mut dispatcher = Dispatcher { service, limits, counts, client, reply, locks: &mut self.locks };
         let (mut ran, mut was_slow) = (0, false);
-        for &Pending { command, arguments: ref range, first_key, .. } in &requests {
-            let request = Request { command, args: &arguments[range.clone()], first_key };
+        for &Pending { command, arguments: ref range, ref first_key, .. } in &requests {
+            let request = Request { command, args: &arguments[range.clone()], first_key: first_key.as_ref() };
             if dispatcher.dispatch(&mut batch, request).is_err() {
                 end = End::Busy;
                 break;
