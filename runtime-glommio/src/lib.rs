@@ -1,18 +1,21 @@
 //! Almandine's runtime on glommio, which needs io_uring.
 #![warn(missing_docs)]
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::io;
-use std::os::fd::{FromRawFd, IntoRawFd, OwnedFd};
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd};
 use std::pin::Pin;
 use std::rc::Rc;
-use std::time::Duration;
+use std::task::Poll;
+use std::time::{Duration, Instant};
 
 use almandine_core::runtime::{Chunk, IoDriver, Probe, Receiver, Runtime, Sender, Unavailable};
 use futures::{AsyncRead, AsyncWrite};
 use glommio::net::TcpStream;
 use glommio::{LocalExecutorBuilder, Placement};
+use rustix::io::Errno;
+use rustix::net::RecvFlags;
 use rustix::process::{Resource, getrlimit};
 
 /// glommio refuses to start with a lower limit on locked memory.
@@ -20,6 +23,22 @@ const LOCKED_BYTES: u64 = 512 << 10;
 
 /// Buffers for file I/O, which glommio locks in memory. Sockets use none, so this is the least that it takes.
 const IO_MEMORY_BYTES: usize = 64 << 10;
+
+/// glommio 0.9 goes to sleep with tasks ready to run if it is preempted before the first of them. Its timer for that is
+/// therefore set out of reach, since sessions yield by themselves.
+const PREEMPT_AFTER: Duration = Duration::from_secs(3600);
+
+/// A burst of completions can preempt it too, so a timer limits how long it can then sleep.
+const HEARTBEAT: Duration = Duration::from_millis(100);
+const QUIET_HEARTBEAT: Duration = Duration::from_secs(1);
+
+/// How long receives may bypass the ring before all wait on it, so that the executor looks at its other connections.
+const DIRECT_RECEIVING: Duration = Duration::from_millis(1);
+
+thread_local! {
+    /// When a receive last came back from waiting on the ring.
+    static RING_SEEN: Cell<Instant> = Cell::new(Instant::now());
+}
 
 const OTHER_BUILD: &str = "use the default build, on monoio, which falls back to epoll";
 
@@ -55,7 +74,15 @@ impl Runtime for Glommio {
     fn block_on<F: Future + 'static>(driver: IoDriver, main: F) -> io::Result<F::Output> {
         Self::probe(Some(driver)).map_err(io::Error::other)?;
         let builder = LocalExecutorBuilder::new(Placement::Unbound).io_memory(IO_MEMORY_BYTES);
-        Ok(builder.make()?.run(main))
+        Ok(builder.preempt_timer(PREEMPT_AFTER).make()?.run(async {
+            Self::spawn(async {
+                loop {
+                    let is_quiet = RING_SEEN.get().elapsed() > QUIET_HEARTBEAT;
+                    Self::sleep(if is_quiet { QUIET_HEARTBEAT } else { HEARTBEAT }).await;
+                }
+            });
+            main.await
+        }))
     }
 
     fn spawn(task: impl Future<Output = ()> + 'static) {
@@ -79,9 +106,53 @@ impl Runtime for Glommio {
 #[derive(Debug)]
 pub struct Half(Rc<RefCell<TcpStream>>);
 
+impl Half {
+    /// Receives what has come by the time that the other tasks have run. `None` if nothing has.
+    ///
+    /// Waiting on the ring costs a request of its own, and an interrupt when it fires. On a busy worker this mostly
+    /// makes that needless.
+    async fn receive_directly(&self, buffer: &mut [u8]) -> Option<io::Result<usize>> {
+        let mut has_yielded = false;
+        poll_fn(|context| {
+            if std::mem::replace(&mut has_yielded, true) {
+                return Poll::Ready(());
+            }
+            context.waker().wake_by_ref();
+            Poll::Pending
+        })
+        .await;
+        #[allow(unsafe_code)]
+        // SAFETY: the stream keeps the socket open.
+        let socket = unsafe { BorrowedFd::borrow_raw(self.0.borrow().as_raw_fd()) };
+        match rustix::net::recv(socket, buffer, RecvFlags::DONTWAIT) {
+            Err(Errno::WOULDBLOCK) => None,
+            received => Some(received.map(|(len, _)| len).map_err(Into::into)),
+        }
+    }
+
+    async fn receive_through_ring(&self, buffer: &mut [u8]) -> io::Result<usize> {
+        let mut has_waited = false;
+        let received = poll_fn(|context| {
+            let poll = Pin::new(&mut *self.0.borrow_mut()).poll_read(context, buffer);
+            has_waited |= poll.is_pending();
+            poll
+        });
+        let received = received.await;
+        if has_waited {
+            RING_SEEN.set(Instant::now());
+        }
+        received
+    }
+}
+
 impl Receiver for Half {
     async fn receive(&mut self, mut buffer: Box<[u8]>) -> (io::Result<usize>, Box<[u8]>) {
-        (poll_fn(|context| Pin::new(&mut *self.0.borrow_mut()).poll_read(context, &mut buffer)).await, buffer)
+        if RING_SEEN.get().elapsed() < DIRECT_RECEIVING
+            && let Some(received) = self.receive_directly(&mut buffer).await
+        {
+            return (received, buffer);
+        }
+        (self.receive_through_ring(&mut buffer).await, buffer)
     }
 }
 
