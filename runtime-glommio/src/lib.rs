@@ -35,6 +35,9 @@ const QUIET_HEARTBEAT: Duration = Duration::from_secs(1);
 /// How long receives may bypass the ring before all wait on it, so that the executor looks at its other connections.
 const DIRECT_RECEIVING: Duration = Duration::from_millis(1);
 
+/// A larger chunk waits for the other tasks, since sends that go out together wake a client once.
+const PROMPT_BYTES: usize = 2 << 10;
+
 thread_local! {
     /// When a receive last came back from waiting on the ring.
     static RING_SEEN: Cell<Instant> = Cell::new(Instant::now());
@@ -106,21 +109,31 @@ impl Runtime for Glommio {
 #[derive(Debug)]
 pub struct Half(Rc<RefCell<TcpStream>>);
 
+/// Goes to the back of the run queue. The rings are not looked at meanwhile.
+async fn let_others_run() {
+    let mut has_yielded = false;
+    poll_fn(|context| {
+        if std::mem::replace(&mut has_yielded, true) {
+            return Poll::Ready(());
+        }
+        context.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await;
+}
+
+/// Whether tasks may go on keeping the executor from its rings.
+fn is_ring_fresh() -> bool {
+    RING_SEEN.get().elapsed() < DIRECT_RECEIVING
+}
+
 impl Half {
     /// Receives what has come by the time that the other tasks have run. `None` if nothing has.
     ///
     /// Waiting on the ring costs a request of its own, and an interrupt when it fires. On a busy worker this mostly
     /// makes that needless.
     async fn receive_directly(&self, buffer: &mut [u8]) -> Option<io::Result<usize>> {
-        let mut has_yielded = false;
-        poll_fn(|context| {
-            if std::mem::replace(&mut has_yielded, true) {
-                return Poll::Ready(());
-            }
-            context.waker().wake_by_ref();
-            Poll::Pending
-        })
-        .await;
+        let_others_run().await;
         #[allow(unsafe_code)]
         // SAFETY: the stream keeps the socket open.
         let socket = unsafe { BorrowedFd::borrow_raw(self.0.borrow().as_raw_fd()) };
@@ -147,7 +160,7 @@ impl Half {
 
 impl Receiver for Half {
     async fn receive(&mut self, mut buffer: Box<[u8]>) -> (io::Result<usize>, Box<[u8]>) {
-        if RING_SEEN.get().elapsed() < DIRECT_RECEIVING
+        if is_ring_fresh()
             && let Some(received) = self.receive_directly(&mut buffer).await
         {
             return (received, buffer);
@@ -158,6 +171,9 @@ impl Receiver for Half {
 
 impl Sender for Half {
     async fn send(&mut self, chunk: Chunk, from: usize) -> (io::Result<usize>, Chunk) {
+        if chunk.len() > PROMPT_BYTES && is_ring_fresh() {
+            let_others_run().await;
+        }
         (poll_fn(|context| Pin::new(&mut *self.0.borrow_mut()).poll_write(context, &chunk[from..])).await, chunk)
     }
 
