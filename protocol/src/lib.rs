@@ -13,6 +13,7 @@ mod glob;
 mod resp;
 mod service;
 mod session;
+mod types;
 mod worker;
 
 pub use clients::Endpoints;

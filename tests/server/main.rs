@@ -2,8 +2,12 @@
 
 mod atomicity;
 mod bad_input;
+mod bitmap;
 mod connection;
 mod expiry;
+mod geo;
+mod hash;
+mod hyperloglog;
 mod info;
 mod introspection;
 mod keyspace;
@@ -13,4 +17,7 @@ mod lifecycle;
 mod limits;
 mod listeners;
 mod pipelining;
+mod set;
 mod settings;
+mod sorted_set;
+mod stream;

@@ -1,33 +1,43 @@
 //! The commands, one family a file. Each file has its commands' functions and their table entries.
 
+mod bitmap;
 mod client;
 mod config;
 mod connection;
 mod counter;
 mod database;
 mod expiry;
+mod geo;
+mod hash;
+mod hyperloglog;
 mod info;
 mod introspection;
 mod key;
 mod lcs;
+mod list;
 mod scan;
 mod server;
+mod set;
+mod sorted_set;
+mod stream;
 mod string;
 
 use crate::dispatch::Family;
 
 pub const FAMILIES: &[Family] = &[
-    Family { group: "string", commands: string::COMMANDS },
-    Family { group: "string", commands: counter::COMMANDS },
-    Family { group: "string", commands: lcs::COMMANDS },
-    Family { group: "generic", commands: key::COMMANDS },
-    Family { group: "generic", commands: expiry::COMMANDS },
-    Family { group: "generic", commands: scan::COMMANDS },
-    Family { group: "server", commands: database::COMMANDS },
-    Family { group: "connection", commands: connection::COMMANDS },
-    Family { group: "connection", commands: client::COMMANDS },
-    Family { group: "server", commands: introspection::COMMANDS },
-    Family { group: "server", commands: config::COMMANDS },
-    Family { group: "server", commands: info::COMMANDS },
-    Family { group: "server", commands: server::COMMANDS },
+    Family { group: "string", commands: &[string::COMMANDS, counter::COMMANDS, lcs::COMMANDS] },
+    Family { group: "generic", commands: &[key::COMMANDS, expiry::COMMANDS, scan::COMMANDS] },
+    Family { group: "bitmap", commands: bitmap::COMMANDS },
+    Family { group: "geo", commands: geo::COMMANDS },
+    Family { group: "hash", commands: hash::COMMANDS },
+    Family { group: "hyperloglog", commands: hyperloglog::COMMANDS },
+    Family { group: "list", commands: list::COMMANDS },
+    Family { group: "set", commands: set::COMMANDS },
+    Family { group: "sorted-set", commands: sorted_set::COMMANDS },
+    Family { group: "stream", commands: stream::COMMANDS },
+    Family { group: "connection", commands: &[connection::COMMANDS, client::COMMANDS] },
+    Family {
+        group: "server",
+        commands: &[database::COMMANDS, introspection::COMMANDS, config::COMMANDS, info::COMMANDS, server::COMMANDS],
+    },
 ];

@@ -3,7 +3,7 @@
 use almandine_core::Access;
 use bitflags::bitflags;
 
-use super::{Call, KeySpec, Outcome};
+use super::{Call, Finder, KeyFlags, KeySpec, Outcome};
 
 bitflags! {
     /// Redis's command flags, in the order in which COMMAND lists them. `movablekeys` follows from the key specs.
@@ -14,12 +14,14 @@ bitflags! {
         const DENYOOM = 1 << 2;
         const ADMIN = 1 << 3;
         const NOSCRIPT = 1 << 4;
-        const LOADING = 1 << 5;
-        const STALE = 1 << 6;
-        const FAST = 1 << 7;
-        const NO_AUTH = 1 << 8;
-        const NO_MULTI = 1 << 9;
-        const ALLOW_BUSY = 1 << 10;
+        const BLOCKING = 1 << 5;
+        const LOADING = 1 << 6;
+        const STALE = 1 << 7;
+        const SKIP_COMMANDLOG = 1 << 8;
+        const FAST = 1 << 9;
+        const NO_AUTH = 1 << 10;
+        const NO_MULTI = 1 << 11;
+        const ALLOW_BUSY = 1 << 12;
     }
 
     /// Redis's ACL categories, in the order in which COMMAND lists them.
@@ -28,12 +30,22 @@ bitflags! {
         const KEYSPACE = 1 << 0;
         const READ = 1 << 1;
         const WRITE = 1 << 2;
-        const STRING = 1 << 3;
-        const ADMIN = 1 << 4;
-        const FAST = 1 << 5;
-        const SLOW = 1 << 6;
-        const DANGEROUS = 1 << 7;
-        const CONNECTION = 1 << 8;
+        const SET = 1 << 3;
+        const SORTEDSET = 1 << 4;
+        const LIST = 1 << 5;
+        const HASH = 1 << 6;
+        const STRING = 1 << 7;
+        const BITMAP = 1 << 8;
+        const HYPERLOGLOG = 1 << 9;
+        const GEO = 1 << 10;
+        const STREAM = 1 << 11;
+        const ADMIN = 1 << 12;
+        const FAST = 1 << 13;
+        const SLOW = 1 << 14;
+        const BLOCKING = 1 << 15;
+        const DANGEROUS = 1 << 16;
+        const CONNECTION = 1 << 17;
+        const TRANSACTION = 1 << 18;
     }
 }
 
@@ -62,6 +74,7 @@ pub struct Command {
     pub flags: Flags,
     categories: Categories,
     pub keys: &'static [KeySpec],
+    pub finder: Option<Finder>,
     pub locking: Locking,
     /// Hints to clients and proxies, as COMMAND lists them.
     pub tips: &'static [&'static str],
@@ -87,6 +100,7 @@ impl Command {
             flags: Flags::empty(),
             categories: Categories::empty(),
             keys: &[],
+            finder: None,
             locking: Locking::Nothing,
             tips: &[],
             subcommands,
@@ -118,10 +132,27 @@ impl Command {
     /// Says where the keys are. The dispatcher locks them.
     pub const fn keys(self, keys: &'static [KeySpec]) -> Self {
         let locking = match keys {
-            [only] if only.is_first_argument_alone() => Locking::FirstKey(only.access()),
+            [only] if only.is_first_argument_alone() => Locking::FirstKey(only.flags.access()),
             _ => Locking::Keys,
         };
         Self { keys, locking, ..self }
+    }
+
+    /// For a command whose specs cannot tell exactly which keys a request has, or what it does to them.
+    pub const fn keys_found_by(self, finder: Finder) -> Self {
+        Self { finder: Some(finder), ..self }
+    }
+
+    /// Shows `found` the place of each key that a request may touch. Where the arguments are wrong it may find nothing,
+    /// and the command says how.
+    #[inline]
+    pub fn find_keys(&self, arguments: &[&[u8]], mut found: impl FnMut(usize, KeyFlags)) {
+        if let Some(finder) = self.finder {
+            return finder(arguments, &mut found);
+        }
+        for spec in self.keys {
+            spec.positions(arguments).into_iter().flatten().for_each(|position| found(position, spec.flags));
+        }
     }
 
     /// Has the session look at the clock after this command, since a few bytes can ask much of it.
@@ -159,6 +190,7 @@ impl Command {
         let implied = [
             (Flags::WRITE, Categories::WRITE),
             (Flags::READONLY, Categories::READ),
+            (Flags::BLOCKING, Categories::BLOCKING),
             (Flags::ADMIN, Categories::ADMIN | Categories::DANGEROUS),
         ];
         let speed = if self.flags.contains(Flags::FAST) { Categories::FAST } else { Categories::SLOW };

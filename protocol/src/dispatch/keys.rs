@@ -25,6 +25,16 @@ bitflags! {
     }
 }
 
+impl KeyFlags {
+    #[inline]
+    pub const fn access(self) -> Access {
+        if self.contains(Self::RO) { Access::Read } else { Access::Write }
+    }
+}
+
+/// Reads a request of the right arity as its command does, and reports the place of each key and what is done to it.
+pub type Finder = fn(&[&[u8]], &mut dyn FnMut(usize, KeyFlags));
+
 /// How the keys go on from a spec's first argument.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Extent {
@@ -34,14 +44,22 @@ pub enum Extent {
     Two,
     /// That argument and every `step`th to the end.
     Rest { step: usize },
+    /// That argument and all after it but the last.
+    AllButLast,
+    /// The first half of the arguments from that one on.
+    Half,
     /// That argument is the number of keys, which follow it at every `step`th.
     Counted { step: usize },
+    /// Only the command can tell.
+    Unknown,
 }
 
 /// One run of keys.
 #[derive(Debug, Clone, Copy)]
 pub struct KeySpec {
     pub start: usize,
+    /// If there is one, the run begins after the first such word from `start` on.
+    pub keyword: Option<&'static str>,
     pub extent: Extent,
     pub flags: KeyFlags,
 }
@@ -50,12 +68,31 @@ impl KeySpec {
     /// One key, at argument `start`. The command's name is argument 0.
     pub const fn at(start: usize, flags: &[KeyFlags]) -> Self {
         match flags {
-            [] => Self { start, extent: Extent::One, flags: KeyFlags::empty() },
+            [] => Self { start, keyword: None, extent: Extent::One, flags: KeyFlags::empty() },
             [first, rest @ ..] => {
                 let spec = Self::at(start, rest);
                 Self { flags: spec.flags.union(*first), ..spec }
             }
         }
+    }
+
+    /// Keys that no spec can describe. The command needs a `Finder`.
+    pub const fn unknown(flags: &[KeyFlags]) -> Self {
+        Self { extent: Extent::Unknown, ..Self::at(0, flags) }
+    }
+
+    /// One key, after the first `keyword` from argument `start` on. The command needs a `Finder`, since that word may
+    /// also be a name.
+    pub const fn after(keyword: &'static str, start: usize, flags: &[KeyFlags]) -> Self {
+        Self { keyword: Some(keyword), ..Self::at(start, flags) }
+    }
+
+    pub const fn and_all_but_last(self) -> Self {
+        Self { extent: Extent::AllButLast, ..self }
+    }
+
+    pub const fn and_half_the_rest(self) -> Self {
+        Self { extent: Extent::Half, ..self }
     }
 
     pub const fn and_next(self) -> Self {
@@ -70,34 +107,32 @@ impl KeySpec {
         Self { extent: Extent::Counted { step }, ..self }
     }
 
-    pub const fn access(&self) -> Access {
-        if self.flags.contains(KeyFlags::RO) { Access::Read } else { Access::Write }
-    }
-
     pub(super) const fn is_first_argument_alone(&self) -> bool {
-        self.start == 1 && matches!(self.extent, Extent::One)
+        self.start == 1 && self.keyword.is_none() && matches!(self.extent, Extent::One)
     }
 
-    /// What this request does to the keys. `VARIABLE_FLAGS` marks a key and its new value, followed by options: unless
-    /// GET is among them, the old value is overwritten unseen.
-    pub fn flags_for(&self, arguments: &[&[u8]]) -> KeyFlags {
-        let is_overwritten = self.flags.contains(KeyFlags::VARIABLE_FLAGS)
-            && !arguments.iter().skip(self.start + 2).any(|option| option.eq_ignore_ascii_case(b"get"));
-        if is_overwritten { KeyFlags::OW | KeyFlags::UPDATE } else { self.flags - KeyFlags::VARIABLE_FLAGS }
-    }
-
-    /// The places of the keys. `None` if a count is not a number, or promises more keys than there are.
+    /// The places of the keys. `None` if the spec cannot tell, as when a count promises more keys than there are.
     pub fn positions(&self, arguments: &[&[u8]]) -> Option<StepBy<Range<usize>>> {
-        let first = arguments.get(self.start)?;
-        match self.extent {
-            Extent::One => Some((self.start..self.start + 1).step_by(1)),
-            Extent::Two => (self.start + 1 < arguments.len()).then(|| (self.start..self.start + 2).step_by(1)),
-            Extent::Rest { step } => Some((self.start..arguments.len()).step_by(step)),
-            Extent::Counted { step } => {
-                let count = usize::try_from(parse_integer(first)?).ok().filter(|&count| count > 0)?;
-                let last = (count - 1).checked_mul(step)?.checked_add(self.start + 1)?;
-                (last < arguments.len()).then(|| (self.start + 1..last + 1).step_by(step))
+        let (mut start, len) = (self.start, arguments.len());
+        if let Some(keyword) = self.keyword {
+            match (start..len - 1).find(|&at| arguments[at].eq_ignore_ascii_case(keyword.as_bytes())) {
+                Some(at) => start = at + 1,
+                None => return Some((0..0).step_by(1)),
             }
         }
+        let first = arguments.get(start)?;
+        let (places, step) = match self.extent {
+            Extent::One => (start..start + 1, 1),
+            Extent::Two => (start..start + 2, 1),
+            Extent::Rest { step } => (start..len, step),
+            Extent::AllButLast => (start..len - 1, 1),
+            Extent::Half => (start..start + (len - start) / 2, 1),
+            Extent::Counted { step } => {
+                let count = usize::try_from(parse_integer(first)?).ok().filter(|&count| count > 0)?;
+                (start + 1..(count - 1).checked_mul(step)?.checked_add(start + 2)?, step)
+            }
+            Extent::Unknown => return None,
+        };
+        (!places.is_empty() && places.end <= len).then(|| places.step_by(step))
     }
 }

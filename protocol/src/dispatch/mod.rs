@@ -14,7 +14,7 @@ use call::Keyspace;
 pub use call::{Call, of_kind};
 pub use command::{Categories, Command, Flags, Locking};
 pub use error::{CommandError, Outcome};
-pub use keys::{Extent, KeyFlags, KeySpec};
+pub use keys::{Extent, Finder, KeyFlags, KeySpec};
 pub use table::{Family, Listed, Table};
 
 use crate::clients::{Client, ReplyMode};
@@ -80,11 +80,9 @@ impl Dispatcher<'_> {
             Locking::Everything => batch.lock_everything()?,
             Locking::Keys => {
                 self.locks.clear();
-                // Where a spec finds nothing, the arguments are wrong, and the command says how.
-                for spec in command.keys {
-                    let keys = spec.positions(args).into_iter().flatten().map(|at| batch.key(database, args[at]));
-                    self.locks.extend(keys.map(|key| (key.hash(), spec.access())));
-                }
+                command.find_keys(args, |at, flags| {
+                    self.locks.push((batch.key(database, args[at]).hash(), flags.access()))
+                });
                 batch.lock_many(self.locks)?
             }
         };

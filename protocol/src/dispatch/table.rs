@@ -12,7 +12,14 @@ const MAX_NAME_BYTES: usize = 32;
 pub struct Family {
     /// The group that COMMAND DOCS gives them.
     pub group: &'static str,
-    pub commands: &'static [Command],
+    /// One list from each of the family's files.
+    pub commands: &'static [&'static [Command]],
+}
+
+impl Family {
+    fn commands(&self) -> impl Iterator<Item = &'static Command> + Clone + use<> {
+        self.commands.iter().copied().flatten()
+    }
 }
 
 /// A command or a subcommand that COMMAND knows of, and its family's group.
@@ -30,7 +37,7 @@ pub struct Table {
 impl Table {
     pub fn new(families: &'static [Family]) -> Self {
         let mut by_name = HashMap::default();
-        for command in families.iter().flat_map(|family| family.commands) {
+        for command in families.iter().flat_map(Family::commands) {
             assert!(command.name.len() <= MAX_NAME_BYTES, "{} is too long a name", command.name);
             assert!(by_name.insert(command.name.as_bytes(), command).is_none(), "{} is there twice", command.name);
         }
@@ -48,7 +55,8 @@ impl Table {
 
     /// The commands that COMMAND knows of, without their subcommands.
     pub fn listed(&self) -> impl Iterator<Item = Listed> + Clone {
-        let of_family = |&Family { group, commands }| commands.iter().map(move |command| Listed { group, command });
+        let of_family =
+            |family: &'static Family| family.commands().map(|command| Listed { group: family.group, command });
         self.families.iter().flat_map(of_family).filter(|listed| listed.command.is_listed)
     }
 

@@ -150,6 +150,21 @@ impl Reply {
         }
     }
 
+    /// What stands for a missing array.
+    #[inline]
+    pub fn null_array(&mut self) {
+        match self.version {
+            Version::Resp2 => self.buffer.extend_from_slice(b"*-1\r\n"),
+            Version::Resp3 => self.null(),
+        }
+    }
+
+    /// A floating-point number, already spelled out.
+    #[inline]
+    pub fn double_text(&mut self, text: &[u8]) {
+        if self.version == Version::Resp2 { self.bulk(text) } else { self.line(b',', text) }
+    }
+
     /// The start of an array, whose `len` elements must follow.
     #[inline]
     pub fn array(&mut self, len: usize) {

@@ -10,6 +10,9 @@ const PLAIN_KEYS: [&str; 8] = ["k0", "k1", "k2", "k3", "k4", "k5", "k10", "K1"];
 const ODD_KEYS: [&[u8]; 9] =
     [b"", b"\0", b"k\0a", b"k\0b", b"\xff\xfe\r\n", b"k*", b"[k]-^\\", b"eightlen", b"a key of 17 bytes"];
 
+const TYPED_KEYS: [&str; 8] = ["bits", "geo", "hash", "hll", "list", "set", "stream", "zset"];
+const MANY_ELEMENTS: usize = 1500;
+
 const EDGE_INTEGERS: [i64; 12] = [
     i64::MAX,
     i64::MAX - 1,
@@ -123,8 +126,36 @@ impl Dice {
             // Long keys differ only in their last byte.
             0 => [vec![b'k'; self.pick(&[255, 1100, 1100, 5000])], self.text(b"01", 1..=1)].concat(),
             1..=3 => self.pick(&ODD_KEYS).to_vec(),
+            4..=8 => {
+                let kind = self.pick(&TYPED_KEYS);
+                self.key_of(kind)
+            }
             _ => self.pick(&PLAIN_KEYS).into(),
         }
+    }
+
+    /// Mostly one of four keys that are kept for one of `TYPED_KEYS`, and otherwise any key.
+    pub fn key_of(&mut self, kind: &str) -> Argument {
+        assert!(TYPED_KEYS.contains(&kind));
+        if self.one_in(12) { self.key() } else { format!("{kind}{}", self.below(4)).into() }
+    }
+
+    /// An element of a collection: mostly one of a few, or one of `many_elements`, and now and then too long to pack.
+    pub fn element(&mut self) -> Argument {
+        match self.below(100) {
+            0..45 => self.pick(&["a", "b", "c", "d", "ab", "", "1", "2", "-7", "10"]).into(),
+            45..80 => format!("e{}", self.below(MANY_ELEMENTS)).into(),
+            80..88 => self.integer(-300..=300),
+            88..94 => self.pick(&ODD_KEYS).to_vec(),
+            94..99 => self.text(b"ab", 13..=26),
+            _ => [vec![b'x'; self.pick(&[62, 63, 64, 127, 255, 300, 9000])], self.text(b"01", 1..=1)].concat(),
+        }
+    }
+
+    /// A run of distinct elements, which brings a collection near the end of its packed form, or well past it.
+    pub fn many_elements(&mut self) -> Vec<Argument> {
+        let (first, count) = (self.below(MANY_ELEMENTS), self.pick(&[20, 60, 125, 130, 520, 1200]));
+        (first..first + count).map(|number| format!("e{}", number % MANY_ELEMENTS).into()).collect()
     }
 
     /// One key or a few, and now and then more than fit in a prefetch group.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use almandine_harness::{Client, Value};
 
-use super::command::{Argument, Command};
+use super::command::{Argument, Command, arguments};
 use super::dice::Dice;
 
 #[derive(Clone, Copy)]
@@ -42,6 +42,11 @@ impl Generator {
     pub const fn within(mut self, context: fn(&mut Dice, Command) -> Vec<Command>) -> Self {
         self.context = context;
         self
+    }
+
+    /// For a command that may block. Inside MULTI it answers at once.
+    pub const fn blocking(self) -> Self {
+        self.within(|_, command| vec![arguments!["MULTI"], command, arguments!["EXEC"]])
     }
 
     pub fn makes(&self, command: &Command) -> bool {

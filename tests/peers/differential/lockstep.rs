@@ -29,6 +29,8 @@ pub struct Lockstep {
     inspected_database: Option<usize>,
     /// The latest commands, each with Valkey's reply.
     history: VecDeque<(Command, Value)>,
+    /// Since the last MULTI. Each is compared when EXEC answers it.
+    queued: Vec<Command>,
     /// No command ran on the two servers further apart than this.
     longest_round: Duration,
 }
@@ -41,6 +43,7 @@ impl Lockstep {
             spare: connect(),
             inspected_database: None,
             history: VecDeque::new(),
+            queued: Vec::new(),
             longest_round: Duration::ZERO,
         }
     }
@@ -92,7 +95,7 @@ impl Lockstep {
             let keys = self.run(survey).expect("KEYS is answered");
             for key in keys.items().iter().map(Value::bytes) {
                 let kind = self.run(vec![arguments!["TYPE", key]]).expect("TYPE is answered").text();
-                self.run(vec![read_whole(&kind, key), arguments!["PEXPIRETIME", key]]);
+                self.run([read_whole(&kind, key), vec![arguments!["PEXPIRETIME", key]]].concat());
             }
         }
         self.inspected_database = None;
@@ -102,6 +105,19 @@ impl Lockstep {
     fn compare(&mut self, command: Command, ours: &Value, valkey: &Value) {
         // An expiry is set in one round and read in another, and a server may read its clock once for many commands.
         let drift = 2 * self.longest_round + Duration::from_millis(100);
+        let is = |name: &str| command[0].eq_ignore_ascii_case(name.as_bytes());
+        match (ours, valkey) {
+            (Value::Array(ours), Value::Array(valkey)) if is("exec") && ours.len() == valkey.len() => {
+                assert_eq!(self.queued.len(), valkey.len());
+                for ((command, ours), valkey) in mem::take(&mut self.queued).into_iter().zip(ours).zip(valkey) {
+                    self.compare(command, ours, valkey);
+                }
+                return;
+            }
+            _ if *valkey == Value::simple("QUEUED") && ours == valkey => return self.queued.push(command),
+            _ if is("multi") && *valkey == Value::ok() => self.queued.clear(),
+            _ => {}
+        }
         let agree = match comparison(&command) {
             Comparison::Exact | Comparison::Dialogue(_) => ours == valkey,
             Comparison::Normalized(normalize) => normalize(ours.clone()) == normalize(valkey.clone()),

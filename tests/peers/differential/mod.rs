@@ -64,14 +64,12 @@ fn every_command_on_data_has_a_generator() {
     let mut names = Vec::new();
     for (name, docs) in client.run("COMMAND DOCS").pairs() {
         let group = docs.field("group").expect("every command has a group").text();
-        if ["string", "generic", "database"].contains(&group.as_str()) {
+        if !["connection", "server"].contains(&group.as_str()) {
             names.push(name.text());
             names.extend(docs.field("subcommands").into_iter().flat_map(Value::pairs).map(|(name, _)| name.text()));
         }
     }
-    for category in ["string", "keyspace"] {
-        names.extend(client.call(&["COMMAND", "LIST", "FILTERBY", "ACLCAT", category]).items().iter().map(Value::text));
-    }
+    names.extend(client.run("COMMAND LIST FILTERBY ACLCAT keyspace").items().iter().map(Value::text));
     assert!(["get", "del", "flushdb"].iter().all(|known| names.iter().any(|name| name == known)), "{names:?}");
 
     names.retain(|name| !families::generators().any(|generator| generator.name == name));

@@ -56,24 +56,34 @@ fn key_spec(reply: &mut Reply, spec: &KeySpec) {
     reply.map(3);
     reply.bulk(b"flags");
     key_flags(reply, spec.flags);
-    search_step(reply, "begin_search", "index", &[("index", spec.start as i64)]);
-    let range = |last: i64, step: usize| ("range", [("lastkey", last), ("keystep", step as i64), ("limit", 0)]);
+    match spec.keyword {
+        _ if spec.extent == Extent::Unknown => search_step(reply, "begin_search", "unknown", None, &[]),
+        Some(keyword) => {
+            search_step(reply, "begin_search", "keyword", Some(keyword), &[("startfrom", spec.start as i64)])
+        }
+        None => search_step(reply, "begin_search", "index", None, &[("index", spec.start as i64)]),
+    }
+    let range = |last, step: usize, limit| ("range", [("lastkey", last), ("keystep", step as i64), ("limit", limit)]);
     let (kind, numbers) = match spec.extent {
-        Extent::One => range(0, 1),
-        Extent::Two => range(1, 1),
-        Extent::Rest { step } => range(-1, step),
+        Extent::One => range(0, 1, 0),
+        Extent::Two => range(1, 1, 0),
+        Extent::Rest { step } => range(-1, step, 0),
+        Extent::AllButLast => range(-2, 1, 0),
+        Extent::Half => range(-1, 1, 2),
+        Extent::Unknown => return search_step(reply, "find_keys", "unknown", None, &[]),
         Extent::Counted { step } => ("keynum", [("keynumidx", 0), ("firstkey", 1), ("keystep", step as i64)]),
     };
-    search_step(reply, "find_keys", kind, &numbers);
+    search_step(reply, "find_keys", kind, None, &numbers);
 }
 
-fn search_step(reply: &mut Reply, name: &str, kind: &str, numbers: &[(&str, i64)]) {
+fn search_step(reply: &mut Reply, name: &str, kind: &str, keyword: Option<&str>, numbers: &[(&str, i64)]) {
     reply.bulk(name.as_bytes());
     reply.map(2);
     for text in ["type", kind, "spec"] {
         reply.bulk(text.as_bytes());
     }
-    reply.map(numbers.len());
+    reply.map(usize::from(keyword.is_some()) + numbers.len());
+    keyword.into_iter().flat_map(|keyword| ["keyword", keyword]).for_each(|text| reply.bulk(text.as_bytes()));
     for (name, number) in numbers {
         reply.bulk(name.as_bytes());
         reply.integer(*number);
@@ -95,10 +105,12 @@ impl KeyRange {
         specs.iter().fold(Self::default(), |range, spec| {
             let first = spec.start as i64;
             let (last, step) = match spec.extent {
+                _ if spec.keyword.is_some() => return Self { is_partial: true, ..range },
                 Extent::One => (first, 1),
                 Extent::Two => (first + 1, 1),
                 Extent::Rest { step } => (-1, step as i64),
-                Extent::Counted { .. } => return Self { is_partial: true, ..range },
+                Extent::AllButLast => (-2, 1),
+                Extent::Half | Extent::Counted { .. } | Extent::Unknown => return Self { is_partial: true, ..range },
             };
             match range {
                 Self { step: 0, .. } => Self { first, last, step, ..range },

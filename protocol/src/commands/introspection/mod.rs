@@ -2,7 +2,7 @@
 
 mod describe;
 
-use crate::dispatch::{Call, Categories, Command, CommandError, Flags, KeySpec, Listed, Outcome};
+use crate::dispatch::{Call, Categories, Command, CommandError, Flags, KeyFlags, KeySpec, Listed, Outcome};
 use crate::glob;
 use crate::resp::Reply;
 
@@ -108,44 +108,47 @@ fn list(call: &mut Call<'_>) -> Outcome {
 }
 
 fn getkeys(call: &mut Call<'_>) -> Outcome {
-    let request = &call.args[2..];
-    let specs = key_specs(call, request)?;
-    call.reply.array(specs.iter().map(|spec| keys(spec, request).count()).sum());
-    specs.iter().flat_map(|spec| keys(spec, request)).for_each(|key| call.reply.bulk(key));
+    let keys = keys_of_request(call)?;
+    call.reply.array(keys.len());
+    keys.iter().for_each(|(key, _)| call.reply.bulk(key));
     Ok(())
 }
 
 fn getkeysandflags(call: &mut Call<'_>) -> Outcome {
-    let request = &call.args[2..];
-    let specs = key_specs(call, request)?;
-    call.reply.array(specs.iter().map(|spec| keys(spec, request).count()).sum());
-    for spec in specs {
-        let flags = spec.flags_for(request);
-        write_each(call.reply, keys(spec, request), |reply, key| {
-            reply.array(2);
-            reply.bulk(key);
-            describe::key_flags(reply, flags);
-        });
-    }
+    let keys = keys_of_request(call)?;
+    call.reply.array(keys.len());
+    write_each(call.reply, keys.into_iter(), |reply, (key, flags)| {
+        reply.array(2);
+        reply.bulk(key);
+        describe::key_flags(reply, flags);
+    });
     Ok(())
 }
 
-fn keys<'a>(spec: &KeySpec, request: &'a [&'a [u8]]) -> impl Iterator<Item = &'a [u8]> {
-    spec.positions(request).into_iter().flatten().map(|position| request[position])
-}
-
-/// The key specs of the command that `request` names, if each of them finds its keys there.
-fn key_specs(call: &Call<'_>, request: &[&[u8]]) -> Result<&'static [KeySpec], CommandError> {
+/// The keys of the request that follows the subcommand. As in Valkey, a command's finder is asked only where its specs
+/// cannot tell.
+fn keys_of_request<'a>(call: &Call<'a>) -> Result<Vec<(&'a [u8], KeyFlags)>, CommandError> {
+    let request = &call.args[2..];
     let command = call.service.table.find(request[0]).filter(|command| command.is_listed);
     let command = command.and_then(|command| match request.get(1) {
         Some(name) if !command.subcommands.is_empty() => command.subcommand(name),
         _ => Some(command),
     });
-    Err(CommandError::Fixed(match command {
-        None => "ERR Invalid command specified",
-        Some(command) if command.keys.is_empty() => "ERR The command has no key arguments",
-        Some(command) if !command.accepts(request.len()) => "ERR Invalid number of arguments specified for command",
-        Some(command) if command.keys.iter().all(|spec| spec.positions(request).is_some()) => return Ok(command.keys),
-        Some(_) => "ERR Invalid arguments specified for command",
-    }))
+    let command = command.ok_or(CommandError::Fixed("ERR Invalid command specified"))?;
+    if command.keys.is_empty() {
+        return Err(CommandError::Fixed("ERR The command has no key arguments"));
+    }
+    if !command.accepts(request.len()) {
+        return Err(CommandError::Fixed("ERR Invalid number of arguments specified for command"));
+    }
+    let can_tell = |spec: &KeySpec| !spec.flags.contains(KeyFlags::VARIABLE_FLAGS) && spec.positions(request).is_some();
+    let mut keys = Vec::new();
+    if command.keys.iter().all(can_tell) {
+        for spec in command.keys {
+            keys.extend(spec.positions(request).into_iter().flatten().map(|at| (request[at], spec.flags)));
+        }
+    } else if let Some(finder) = command.finder {
+        finder(request, &mut |at, flags| keys.push((request[at], flags)));
+    }
+    if keys.is_empty() { Err(CommandError::Fixed("ERR Invalid arguments specified for command")) } else { Ok(keys) }
 }

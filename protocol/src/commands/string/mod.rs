@@ -22,7 +22,8 @@ pub const COMMANDS: &[Command] = &[
     string("set", -3, set)
         .summary("Gives a key a string, whatever it held.")
         .flags(&[Flags::WRITE, Flags::DENYOOM])
-        .keys(&[KeySpec::at(1, &[KeyFlags::RW, KeyFlags::ACCESS, KeyFlags::UPDATE, KeyFlags::VARIABLE_FLAGS])]),
+        .keys(&[KeySpec::at(1, &[KeyFlags::RW, KeyFlags::ACCESS, KeyFlags::UPDATE, KeyFlags::VARIABLE_FLAGS])])
+        .keys_found_by(key_of_set),
     string("setnx", 3, setnx)
         .summary("Gives a key a string, unless the key exists.")
         .flags(&[Flags::WRITE, Flags::DENYOOM, Flags::FAST])
@@ -93,6 +94,12 @@ pub const COMMANDS: &[Command] = &[
 
 const fn string(name: &'static str, arity: i32, run: fn(&mut Call<'_>) -> Outcome) -> Command {
     Command::new(name, arity, run).categories(&[Categories::STRING])
+}
+
+/// Unless GET is among the options, the old value is overwritten unseen.
+fn key_of_set(arguments: &[&[u8]], found: &mut dyn FnMut(usize, KeyFlags)) {
+    let returns_old = arguments[3..].iter().any(|option| option.eq_ignore_ascii_case(b"get"));
+    found(1, if returns_old { READ_AND_UPDATE[0].flags } else { OVERWRITE.flags });
 }
 
 fn get(call: &mut Call<'_>) -> Outcome {

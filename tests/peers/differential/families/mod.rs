@@ -1,24 +1,61 @@
 //! The registry of command families.
 
+mod bitmap;
 mod connection;
 mod database;
 mod expiry;
+mod geo;
+mod hash;
+mod hyperloglog;
 mod key;
+mod list;
+mod set;
+mod sorted_set;
+mod stream;
 mod string;
+
+use std::sync::LazyLock;
 
 use super::command::{Command, arguments};
 use super::dice::Dice;
 use super::generator::{Comparison, Generator};
 
-const FAMILIES: &[&[Generator]] =
-    &[connection::GENERATORS, database::GENERATORS, expiry::GENERATORS, key::GENERATORS, string::GENERATORS];
+const FAMILIES: &[&[Generator]] = &[
+    bitmap::GENERATORS,
+    geo::GENERATORS,
+    hash::GENERATORS,
+    hyperloglog::GENERATORS,
+    list::GENERATORS,
+    set::GENERATORS,
+    sorted_set::GENERATORS,
+    stream::GENERATORS,
+    connection::GENERATORS,
+    database::GENERATORS,
+    expiry::GENERATORS,
+    key::GENERATORS,
+    string::GENERATORS,
+];
 
-/// The command that reads all of a key whose TYPE is `kind`.
-pub fn read_whole(kind: &str, key: &[u8]) -> Command {
+/// The commands that read all of a key whose TYPE is `kind`.
+pub fn read_whole(kind: &str, key: &[u8]) -> Vec<Command> {
     match kind {
-        "string" => arguments!["GET", key],
-        _ => panic!("name the command that reads a {kind} in read_whole"),
+        "string" => vec![arguments!["GET", key]],
+        "hash" => hash::read_whole(key),
+        "list" => list::read_whole(key),
+        "set" => set::read_whole(key),
+        "stream" => stream::read_whole(key),
+        "zset" => sorted_set::read_whole(key),
+        _ => panic!("name the commands that read a {kind} in read_whole"),
     }
+}
+
+/// All generators, or with `ALMANDINE_TEST_COMMAND_NAMES=xa,xr` those whose names begin so. That finds rare cases sooner.
+fn chosen() -> &'static [&'static Generator] {
+    static CHOSEN: LazyLock<Vec<&Generator>> = LazyLock::new(|| {
+        let names = std::env::var("ALMANDINE_TEST_COMMAND_NAMES").unwrap_or_default();
+        generators().filter(|generator| names.split(',').any(|start| generator.name.starts_with(start))).collect()
+    });
+    &CHOSEN
 }
 
 pub fn generators() -> impl Iterator<Item = &'static Generator> {
@@ -30,8 +67,8 @@ pub fn generate(dice: &mut Dice) -> Vec<Command> {
     if dice.one_in(200) {
         return vec![dice.repeat(1..=5, |dice| vec![dice.junk()])];
     }
-    let mut ticket = dice.below(generators().map(|generator| generator.weight as usize).sum());
-    for generator in generators() {
+    let mut ticket = dice.below(chosen().iter().map(|generator| generator.weight as usize).sum());
+    for generator in chosen() {
         match ticket.checked_sub(generator.weight as usize) {
             Some(rest) => ticket = rest,
             None => return generator.generate(dice),

@@ -1,0 +1,5 @@
+//! Commands.
+
+use crate::dispatch::Command;
+
+pub const COMMANDS: &[&[Command]] = &[];

@@ -1,0 +1,1 @@
+//! The parts that hashes, sets and sorted sets are built from.

@@ -1,0 +1,1 @@
+//! Places on the Earth, as the scores of a sorted set.

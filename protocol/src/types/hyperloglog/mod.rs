@@ -1,0 +1,1 @@
+//! HyperLogLog, in the bytes that Redis keeps it in.

@@ -1,0 +1,80 @@
+//! The data types. Each is a data structure that knows nothing of RESP or the store.
+//!
+//! A small collection is *packed*: a string of bytes, which lies inside its record. One that outgrows that becomes
+//! *large*: a structure on the heap. No bytes at all are the packed form of an absent key. A type gives its operations
+//! as methods of [`View`] and [`Draft`], so that no command needs to know the form.
+
+pub mod bitmap;
+mod containers;
+mod draft;
+pub mod geo;
+pub mod hash;
+pub mod hyperloglog;
+pub mod list;
+pub mod set;
+pub mod sorted_set;
+pub mod stream;
+
+pub use draft::{Change, Draft};
+
+/// Redis's types. The numbers are what records hold, so they never change.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Type {
+    String = 0,
+    List = 1,
+    Set = 2,
+    SortedSet = 3,
+    Hash = 4,
+    Stream = 5,
+}
+
+impl Type {
+    pub const ALL: [Self; 6] = [Self::String, Self::List, Self::Set, Self::SortedSet, Self::Hash, Self::Stream];
+
+    /// As TYPE gives it.
+    pub fn name(self) -> &'static str {
+        ["string", "list", "set", "zset", "hash", "stream"][self as usize]
+    }
+}
+
+/// One of a collection's two forms.
+#[derive(Debug, Clone, Copy)]
+pub enum Form<P, L> {
+    Packed(P),
+    Large(L),
+}
+
+/// A collection to read.
+pub type View<'a, T> = Form<&'a [u8], &'a T>;
+
+impl<T: Collection> View<'_, T> {
+    /// Whether the key exists.
+    #[inline]
+    pub fn exists(self) -> bool {
+        match self {
+            Self::Packed(bytes) => !bytes.is_empty(),
+            Self::Large(large) => !large.is_void(),
+        }
+    }
+}
+
+/// The large form of a collection. Times are Unix milliseconds.
+pub trait Collection: Clone + Send + Sync + 'static {
+    const TYPE: Type;
+
+    /// Whether nothing is left for a key to hold.
+    fn is_void(&self) -> bool;
+
+    /// About how much memory it owns, in constant time.
+    fn heap_bytes(&self) -> usize;
+
+    /// The earliest expiry of an element, in constant time. An element lives through the millisecond of its expiry.
+    ///
+    /// Only the large form has expiries. The store calls `expire` before any command could see an expired element.
+    fn next_expiry(&self) -> Option<i64> {
+        None
+    }
+
+    /// Removes the elements whose expiry is before `now`.
+    fn expire(&mut self, _now: i64) {}
+}

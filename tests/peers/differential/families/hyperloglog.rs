@@ -1,0 +1,5 @@
+//! Commands.
+
+use crate::differential::generator::Generator;
+
+pub const GENERATORS: &[Generator] = &[];
