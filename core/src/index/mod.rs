@@ -153,25 +153,31 @@ impl Index {
     /// Starts a chain, unless one with this tag exists or wins a race with this call.
     ///
     /// In two phases: claim an empty entry as tentative, then publish it if no other entry has the tag. A single swap
-    /// would let two threads put one tag into two entries.
+    /// would let two threads put one tag into two entries. Of two claims the earlier entry's stands, since rivals that
+    /// both stepped back could do so for ever.
     fn insert(&self, bucket: &Bucket, tag: Tag, head: PackedAddress) -> Result<bool, Error> {
         let entry = Entry::new(tag, head);
         let mut patience = Patience::short();
+        let mut settled = |cell: &AtomicU64| loop {
+            match Entry::load(cell) {
+                other if other.tag() == tag && other == other.tentative() => patience.wait_or_sleep(),
+                other => return other,
+            }
+        };
+        let has_tag = |other: Entry| other.tag() == tag && !other.is_empty();
         loop {
             let claimed = self.claim(bucket, entry.tentative())?;
             // Of two threads that have both claimed, at least one sees the other.
             fence(Ordering::SeqCst);
-            let is_rival = |cell: &AtomicU64| {
-                let other = Entry::load(cell);
-                other.tag() == tag && !other.is_empty() && !std::ptr::eq(cell, claimed)
-            };
-            if !self.cells(bucket).any(is_rival) {
+            let mut cells = self.cells(bucket);
+            let mut earlier = cells.by_ref().take_while(|&cell| !std::ptr::eq(cell, claimed));
+            let rival = earlier.find(|cell| has_tag(Entry::load(cell)));
+            let Some(rival) = rival.or_else(|| cells.find(|cell| has_tag(settled(cell)))) else {
                 claimed.store(entry.0, Ordering::Release);
                 return Ok(true);
-            }
+            };
             claimed.store(Entry::EMPTY.0, Ordering::Release);
-            patience.wait_or_sleep();
-            if self.find(bucket, tag).is_some() {
+            if has_tag(settled(rival)) {
                 return Ok(false);
             }
         }
