@@ -22,7 +22,7 @@ pub struct Scope<'a> {
 /// anyone who locks everything, waits for it to end. When a method returns [`Busy`], drop the batch before waiting.
 #[doc(hidden)]
 pub struct Batch<'a> {
-    shared: &'a Shared,
+    pub(crate) shared: &'a Shared,
     pub(crate) local: &'a mut Local,
     pin: Pin<'a>,
     clock: Clock<'a>,
@@ -81,18 +81,28 @@ impl<'a> Batch<'a> {
     pub fn lock(&mut self, hash: KeyHash, access: Access) -> Result<Transaction<'_>, Busy> {
         let (scope, local) = self.parts();
         let latched = scope.tables.index.latch(hash, access, scope.pin.phase())?;
-        Ok(Transaction::new(scope, local, Locks::One(latched, hash)))
+        let mut transaction = Transaction::new(scope, local, Locks::One(latched, hash));
+        transaction.settle(&[(hash, access)])?;
+        Ok(transaction)
     }
 
     /// Begins a transaction on several keys, which it prefetches. A key may come twice. The slice is reordered.
     pub fn lock_many(&mut self, keys: &mut [(KeyHash, Access)]) -> Result<Transaction<'_>, Busy> {
         keys.chunks(Self::PREFETCH_KEYS).for_each(|chunk| self.prefetch(chunk.iter().map(|&(hash, _)| hash)));
-        let (scope, local) = self.parts();
-        let latched = scope.tables.index.latch_all(keys, scope.pin.phase())?;
-        Ok(Transaction::new(scope, local, Locks::Many(latched)))
+        self.lock_prefetched(keys)
     }
 
-    /// Begins a transaction on the whole store. Every other session waits until it ends.
+    /// As [`lock_many`](Self::lock_many), for keys that are in the cache.
+    pub fn lock_prefetched(&mut self, keys: &mut [(KeyHash, Access)]) -> Result<Transaction<'_>, Busy> {
+        let (scope, local) = self.parts();
+        let latched = scope.tables.index.latch_all(keys, scope.pin.phase())?;
+        let mut transaction = Transaction::new(scope, local, Locks::Many(latched));
+        transaction.settle(keys)?;
+        Ok(transaction)
+    }
+
+    /// Begins a transaction on the whole store. Every other session waits until it ends. Before it reads an
+    /// object, it must [`reach`](Transaction::reach) the key.
     pub fn lock_everything(&mut self) -> Result<Transaction<'_>, Busy> {
         let (scope, local) = self.parts();
         Ok(Transaction::new(scope, local, Locks::Everything(scope.pin.close_gate()?)))
@@ -113,6 +123,9 @@ impl Drop for Batch<'_> {
         self.remove_expired();
         if !self.local.timers.is_empty() {
             self.hand_over_timers();
+        }
+        if self.has_waiters_due() {
+            self.hand_over_waiters();
         }
     }
 }

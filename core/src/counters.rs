@@ -27,6 +27,8 @@ pub struct Counters {
     pub spaces: [SpaceCounters; Space::COUNT],
     pub dead_bytes: Counter,
     pub heap_bytes: Counter,
+    /// Objects that have an element with an expiry.
+    pub perishable: Counter,
     pub expired: Counter,
     pub reused_slots: Counter,
     pub compacted_pages: Counter,
@@ -45,6 +47,7 @@ impl Counters {
             spaces: std::array::from_fn(|_| SpaceCounters::default()),
             dead_bytes: Counter::default(),
             heap_bytes: Counter::default(),
+            perishable: Counter::default(),
             expired: Counter::default(),
             reused_slots: Counter::default(),
             compacted_pages: Counter::default(),
@@ -54,7 +57,7 @@ impl Counters {
     /// Those that describe what the store holds now.
     fn of_contents(&self) -> impl Iterator<Item = &Counter> {
         let keys = self.spaces.iter().flat_map(|space| [&space.added, &space.removed, &space.expiring]);
-        keys.chain([&self.dead_bytes, &self.heap_bytes])
+        keys.chain([&self.dead_bytes, &self.heap_bytes, &self.perishable])
     }
 
     fn all(&self) -> impl Iterator<Item = &Counter> {
@@ -127,7 +130,7 @@ pub struct Statistics {
     pub log_bytes: u64,
     /// The part of the log that awaits reuse or compaction.
     pub dead_bytes: u64,
-    /// Keys and values too large for the log.
+    /// Keys and values too large for the log, and large collections.
     pub heap_bytes: u64,
     /// The timers that await an expiry.
     pub timer_bytes: u64,

@@ -74,6 +74,10 @@ impl Spaces {
         Space(self.of_database[database.number() % Database::COUNT].load(Ordering::Relaxed))
     }
 
+    pub fn database_of(&self, space: Space) -> Option<Database> {
+        Database::all().find(|&database| self.of(database) == space)
+    }
+
     pub fn is_retired(&self, space: Space) -> bool {
         self.retired[space.number()].load(Ordering::Relaxed)
     }

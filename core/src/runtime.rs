@@ -133,3 +133,12 @@ impl fmt::Display for Unavailable {
 }
 
 impl std::error::Error for Unavailable {}
+
+/// Whether a socket's peer has closed it, or its sending half, though no receive may have shown that yet.
+pub fn has_hung_up(socket: std::os::fd::RawFd) -> bool {
+    let mut poll = libc::pollfd { fd: socket, events: libc::POLLRDHUP, revents: 0 };
+    #[allow(unsafe_code)]
+    // SAFETY: the call writes to `poll` alone, and changes nothing about the descriptor, whatever it is.
+    let ready = unsafe { libc::poll(&raw mut poll, 1, 0) };
+    ready > 0
+}

@@ -1,11 +1,13 @@
 //! One thread's or task's way into the store.
 
 use std::cell::RefCell;
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use crate::counters::Counters;
 use crate::epoch::Participant;
 use crate::expiry::Timer;
+use crate::interest::Name;
 use crate::log::FreeSlots;
 use crate::store::Shared;
 use crate::{Access, Batch, Busy, Cursor, Database, Entry, Error, KeyHash, Record, Store, Transaction, UnixMillis};
@@ -18,6 +20,8 @@ pub struct Local {
     pub timers: Vec<Timer>,
     /// Chains in which a read has met an expired record.
     pub untidy: RefCell<Vec<KeyHash>>,
+    /// Keys whose waiters this session is to serve.
+    pub due: VecDeque<Name>,
 }
 
 /// A place among those who may enter the store: a session's, or the driver's.
@@ -29,7 +33,13 @@ pub struct Seat {
 impl Seat {
     pub fn new(shared: &Shared) -> Self {
         let counters = shared.tally.register();
-        let local = Local { counters, free: FreeSlots::new(), timers: Vec::new(), untidy: RefCell::default() };
+        let local = Local {
+            counters,
+            free: FreeSlots::new(),
+            timers: Vec::new(),
+            untidy: RefCell::default(),
+            due: VecDeque::new(),
+        };
         Self { participant: shared.epochs().register(), local }
     }
 

@@ -9,9 +9,11 @@ use crate::driver::Background;
 use crate::epoch::{Epochs, Protected};
 use crate::expiry::Timers;
 use crate::index::Index;
+use crate::interest::Interests;
 use crate::key::Hasher;
 use crate::log::{Address, Log};
 use crate::parking::Parking;
+use crate::sync::Sticky;
 use crate::time::Watermark;
 use crate::{Database, Error, Key, Options, Session, Statistics, Transaction, record};
 
@@ -43,6 +45,9 @@ pub struct Shared {
     pub timers: Timers,
     pub parking: Parking,
     pub watermark: Watermark,
+    pub interests: Interests,
+    /// Whether any object has ever had an element with an expiry.
+    pub has_perishables: Sticky,
     pub driver: OnceLock<Thread>,
 }
 
@@ -58,6 +63,8 @@ impl Shared {
             timers: Timers::default(),
             parking: Parking::default(),
             watermark: Watermark::default(),
+            interests: Interests::new(),
+            has_perishables: Sticky::default(),
             driver: OnceLock::new(),
             options,
         }))

@@ -33,6 +33,24 @@ impl<T> Mutex<T> {
     }
 }
 
+/// Says whether a feature has ever been used, so that it costs one branch until then. It is raised under a key's latch
+/// and looked at under it, which orders the two for that key.
+#[derive(Default)]
+pub struct Sticky(AtomicBool);
+
+impl Sticky {
+    #[inline]
+    pub fn is_raised(&self) -> bool {
+        self.0.load(Ordering::Relaxed)
+    }
+
+    pub fn raise(&self) {
+        if !self.is_raised() {
+            self.0.store(true, Ordering::Relaxed);
+        }
+    }
+}
+
 /// A bounded wait for another thread: some spins, then some yields, then some sleeps.
 pub struct Patience {
     spins: usize,

@@ -54,8 +54,11 @@ fn every_command_is_described_as_valkey_describes_it() {
             let info = ["COMMAND", "INFO", &name];
             assert_eq!(&ours.call(&info).items()[0], entry, "COMMAND and COMMAND INFO differ on {name}");
             let reference = valkey.call(&info).items()[0].clone();
+            let is_our_own = ours.call(&["COMMAND", "DOCS", &name]).pairs()[0].1.field("module").is_some();
+            if reference.is_null() != is_our_own {
+                differences.push(format!("the table is wrong about whether Valkey has {name}"));
+            }
             if reference.is_null() {
-                differences.push(format!("Valkey has no {name}"));
                 continue;
             }
             for ((field, ours), valkey) in FIELDS.iter().zip(entry.items()).zip(reference.items()) {

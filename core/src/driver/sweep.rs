@@ -50,7 +50,7 @@ impl Driver {
         // A sweep costs a visit to each bucket, so it waits until there is a stale timer for each.
         let surplus = (self.shared.timers.len() as u64).saturating_sub(TOLERATED_TIMERS + buckets);
         let expiring = || Database::all().map(|database| tally.keys_in(spaces.of(database)).expiring).sum::<u64>();
-        let sets_timers = surplus > 0 && surplus > 2 * expiring();
+        let sets_timers = surplus > 0 && surplus > 2 * (expiring() + tally.sum(|counters| &counters.perishable));
         if sets_timers {
             self.shared.timers.forget(&mut self.wheel);
         }

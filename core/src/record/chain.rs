@@ -1,69 +1,25 @@
-//! Chains: finding, writing, moving and removing records under their bucket's latch.
+//! Chains: writing, moving and removing records under their bucket's latch.
 //!
 //! A chain holds only live records, one for each key and space, in descending order of address. Every change to a
 //! record is an [`overwrite`], or goes through [`ChainMut`], which keeps the counters, free lists and timers in step.
 #![allow(unsafe_code)]
 
-use std::iter;
-
 use super::header::{Flag, Link, Shape};
-use super::slot::{EXPIRY_BYTES, Header, Heap, KeyPart, Slot, SlotMut, ValuePart, bytes_needed};
+use super::heap::{Heap, HeapPart, Object};
+use super::lookup::is_for;
+use super::slot::{Header, KeyPart, Slot, SlotMut, Trailer, ValuePart, bytes_needed};
 use super::{Kind, key_part};
 use crate::batch::Scope;
 use crate::database::Space;
 use crate::expiry::Timer;
-use crate::index::{Hold, HoldMut};
+use crate::index::HoldMut;
+use crate::interest::{Name, Stir};
 use crate::log::{Address, Log, PackedAddress, SizeClass};
 use crate::session::Local;
-use crate::{Error, Key, KeyHash, UnixMillis};
-
-/// Freeing this much can take long, so the driver does it.
-const LAZY_FREE_BYTES: usize = 1 << 20;
+use crate::{Database, Error, Key, KeyHash, UnixMillis};
 
 /// A record may keep a slot that is this much too large, or twice its size, whichever is more.
 const SLACK_BYTES: usize = 64;
-
-/// The records from `head` on. `_hold` must be of the bucket that `head` came from.
-#[inline]
-pub fn records<'a>(log: &'a Log, _hold: Hold<'a>, head: Option<PackedAddress>) -> impl Iterator<Item = Slot<'a>> {
-    // SAFETY: a chain leads only to live records, and the hold lasts for `'a`.
-    let slot = move |packed| unsafe { Slot::new(Header::at(log, log.unpack(packed))) };
-    let mut next = head;
-    iter::from_fn(move || next.map(slot).inspect(|slot| next = slot.link().previous()))
-}
-
-#[inline(always)]
-fn is_for(slot: Slot<'_>, space: Space, key: &[u8]) -> bool {
-    slot.link().space() == space && are_equal(slot.key(), key)
-}
-
-/// `==` calls memcmp, whose wide loads reach past a short key into a cache line that nobody has prefetched.
-#[inline]
-fn are_equal(a: &[u8], b: &[u8]) -> bool {
-    fn ends<const N: usize>(a: &[u8], b: &[u8]) -> bool {
-        a.first_chunk::<N>() == b.first_chunk() && a.last_chunk::<N>() == b.last_chunk()
-    }
-    a.len() == b.len()
-        && match a.len() {
-            8..=16 => ends::<8>(a, b),
-            17..=32 => ends::<16>(a, b),
-            4..8 => ends::<4>(a, b),
-            0..4 => a.iter().zip(b).all(|(a, b)| a == b),
-            _ => a == b,
-        }
-}
-
-#[inline(always)]
-pub fn find<'a>(log: &'a Log, hold: Hold<'a>, hash: KeyHash, space: Space, key: &[u8]) -> Option<Slot<'a>> {
-    let mut chain = records(log, hold, hold.head(hash));
-    // Not `Iterator::find`, which the compiler leaves as a call.
-    loop {
-        let slot = chain.next()?;
-        if is_for(slot, space, key) {
-            return Some(slot);
-        }
-    }
-}
 
 /// Whether a record of `needed` bytes may stay in a slot of this shape.
 #[inline]
@@ -79,12 +35,12 @@ pub fn overwrite(scope: Scope<'_>, hold: HoldMut<'_>, key: Key<'_>, value: &[u8]
     let Some(address) = hold.shared().head(key.hash()).map(|head| log.unpack(head)) else { return false };
     // SAFETY: the head of a chain is live, and `hold` is this function's alone. It is written only if it is mutable.
     let slot = unsafe { SlotMut::new(Header::at(log, address)) };
-    let (old, needed) = (slot.shared(), bytes_needed(key.bytes().len(), value.len(), false));
+    let (old, needed) = (slot.shared(), bytes_needed(key.bytes().len(), value.len(), 0));
     let is_simple = old.shape().is_plain()
         && old.link().kind() == Kind::STRING
         && is_for(old, scope.shared.spaces.of(key.database()), key.bytes())
         && fits(old.shape(), needed)
-        && needed + EXPIRY_BYTES <= log.max_slot_bytes()
+        && needed + Trailer::MAX_BYTES <= log.max_slot_bytes()
         && log.is_mutable(address);
     if is_simple {
         slot.overwrite(value, scope.clock.stamp);
@@ -98,7 +54,19 @@ pub struct Contents {
     /// An inline value keeps as many of the record's old inline bytes as fit, if `keep` is set.
     pub value: ValuePart,
     pub keep: bool,
-    pub expiry: Option<UnixMillis>,
+    pub trailer: Trailer,
+}
+
+impl Contents {
+    /// What the record has now.
+    pub fn of(slot: Slot<'_>) -> Self {
+        Self { kind: slot.link().kind(), value: slot.value_part(), keep: true, trailer: slot.trailer() }
+    }
+
+    #[inline]
+    fn bytes_needed(&self, key_bytes: usize) -> usize {
+        bytes_needed(key_bytes, self.value.slot_bytes(), self.trailer.slot_bytes())
+    }
 }
 
 /// Where a record is in its chain.
@@ -172,35 +140,61 @@ impl<'a> ChainMut<'a> {
             self.step();
         }
         if self.current().is_some_and(|slot| self.scope.clock.has_passed(slot.expiry())) {
-            self.local.counters.expired.add(1);
-            self.remove();
+            self.remove_expired();
         }
     }
 
-    /// Removes the records that have expired or whose space is retired. Returns the earliest expiry that is left.
+    /// Removes the record at the cursor, whose time has passed. A watch finds that out by the clock, but a waiter must
+    /// be told.
+    #[cold]
+    fn remove_expired(&mut self) {
+        let shared = self.scope.shared;
+        if let Some(slot) = self.current().filter(|_| shared.interests.are_used())
+            && let Some(database) = shared.spaces.database_of(slot.link().space())
+        {
+            let name = Name { hash: slot.hash(&shared.hasher), database };
+            shared.interests.stir(name, Stir::Waiters, &mut self.local.due);
+        }
+        self.local.counters.expired.add(1);
+        self.remove();
+    }
+
+    /// Tells the watchers and waiters of the chain's key in `database` that it has been written.
+    #[inline]
+    pub fn announce(&mut self, database: Database) {
+        self.scope.shared.interests.stir(Name { hash: self.hash, database }, Stir::All, &mut self.local.due);
+    }
+
+    /// Removes what has expired, and the records whose space is retired. Returns the earliest expiry that is left.
     pub fn tidy(mut self) -> Option<UnixMillis> {
         let mut earliest = None;
-        while let Some(slot) = self.current() {
-            let expiry = slot.expiry();
+        while self.at.is_some() {
             if !self.remove_if_garbage() {
-                earliest = earliest.into_iter().chain(expiry).min();
+                earliest = earliest.into_iter().chain(self.current().and_then(Slot::deadline)).min();
                 self.step();
             }
         }
         earliest
     }
 
-    /// On removal the cursor moves to the next record.
+    /// On removal the cursor moves to the next record. A record that only loses elements may move to the head.
     fn remove_if_garbage(&mut self) -> bool {
-        let (Some(at), Some(slot)) = (self.at, self.current()) else { return false };
-        let link = slot.link();
-        let retired = self.scope.shared.spaces.is_retired(link.space());
-        if !retired && !self.scope.clock.has_passed(slot.expiry()) {
-            return false;
+        let Some(slot) = self.current() else { return false };
+        let clock = self.scope.clock;
+        let is_retired = self.scope.shared.spaces.is_retired(slot.link().space());
+        // With no memory for a copy of the record, its elements stay until the next try.
+        let is_garbage = is_retired
+            || clock.has_passed(slot.expiry())
+            || (clock.has_passed(slot.element_expiry())
+                && self.change_object(|object| object.expire(clock.now())).unwrap_or(false));
+        let Some(at) = self.at.filter(|_| is_garbage) else { return false };
+        let previous = at.header.link().previous();
+        if is_retired {
+            self.remove()
+        } else {
+            self.remove_expired()
         }
-        self.local.counters.expired.add((!retired).into());
-        self.remove();
-        self.go_to(link.previous(), at.newer);
+        self.go_to(previous, at.newer);
         true
     }
 
@@ -213,10 +207,7 @@ impl<'a> ChainMut<'a> {
             return Ok(());
         }
         let Some(slot) = self.current() else { return Ok(()) };
-        let (space, stamp) = (slot.link().space(), slot.shape().stamp());
-        let contents =
-            Contents { kind: slot.link().kind(), value: slot.value_part(), keep: true, expiry: slot.expiry() };
-        self.write_new(space, &[], contents, stamp)
+        self.write_new(slot.link().space(), &[], Contents::of(slot), slot.shape().stamp())
     }
 
     /// Removes the record at the cursor, which then is at none.
@@ -240,39 +231,36 @@ impl<'a> ChainMut<'a> {
     /// Gives the record at the cursor these contents, or adds a record for `key` if the cursor is at none.
     #[inline]
     pub fn write(&mut self, space: Space, key: &[u8], contents: Contents) -> Result<(), Error> {
-        let (old_expiry, expiry) = (self.current().and_then(Slot::expiry), contents.expiry);
-        let stamp = self.scope.clock.stamp;
+        let (old_deadline, stamp) = (self.current().and_then(Slot::deadline), self.scope.clock.stamp);
         match self.at.filter(|at| self.suits(at, &contents)) {
             Some(at) => {
                 // SAFETY: the record is live and mutable, and `&mut self` shuts out every other use of it.
                 let mut slot = unsafe { SlotMut::new(at.header) };
                 slot.set_link(slot.shared().link().with_kind(contents.kind));
-                if let ValuePart::Heap(heap) = &contents.value {
-                    self.local.counters.heap_bytes.add(heap.capacity() as i64);
-                }
-                if let Some(displaced) = slot.reshape(contents.value, expiry, stamp) {
-                    self.local.counters.heap_bytes.add(-(displaced.capacity() as i64));
-                    self.free(displaced);
-                }
-                if expiry.is_some() != old_expiry.is_some() {
-                    self.local.counters.spaces[space.number()].expiring.add(if expiry.is_some() { 1 } else { -1 });
-                }
+                self.count_contents(slot.shared(), -1);
+                let displaced = slot.reshape(contents.value, contents.trailer, stamp);
+                self.count_contents(slot.shared(), 1);
+                displaced.into_iter().for_each(|heap| self.free(heap));
             }
             None => self.write_new(space, key, contents, stamp)?,
         }
-        // A timer for an earlier expiry still stands, and arms the next when it fires.
-        if let Some(deadline) = expiry.filter(|&deadline| old_expiry.is_none_or(|old| deadline < old)) {
+        self.arm(old_deadline, self.current().and_then(Slot::deadline));
+        Ok(())
+    }
+
+    /// A timer for an earlier expiry still stands, and arms the next when it fires.
+    #[inline]
+    fn arm(&mut self, old: Option<UnixMillis>, new: Option<UnixMillis>) {
+        if let Some(deadline) = new.filter(|&deadline| old.is_none_or(|old| deadline < old)) {
             self.local.timers.push(Timer { deadline, hash: self.hash });
         }
-        Ok(())
     }
 
     /// Whether the record can take `contents` in place.
     #[inline]
     fn suits(&self, at: &Position<'_>, contents: &Contents) -> bool {
         let shape = at.header.shape();
-        let needed = bytes_needed(shape.key_bytes(), contents.value.slot_bytes(), contents.expiry.is_some());
-        fits(shape, needed) && self.log().is_mutable(at.address)
+        fits(shape, contents.bytes_needed(shape.key_bytes())) && self.log().is_mutable(at.address)
     }
 
     /// Puts a new record at the head of the chain, in place of the one at the cursor if there is one.
@@ -283,14 +271,14 @@ impl<'a> ChainMut<'a> {
         let key = old.map_or_else(|| key_part(log, key, self.hash), |old| Ok(old.key_part()))?;
         let previous = replaced.filter(|at| at.newer.is_none()).map_or(self.head, |at| at.header.link().previous());
 
-        let bytes = bytes_needed(key.slot_bytes(), contents.value.slot_bytes(), contents.expiry.is_some());
+        let bytes = contents.bytes_needed(key.slot_bytes());
         let link = Link::new(previous, space, contents.kind);
         let (address, mut slot) = self.create(SizeClass::fitting(bytes), link, key)?;
         let kept = match (&contents.value, old) {
             (&ValuePart::Inline(len), Some(old)) if contents.keep => &old.value()[..len.min(old.value().len())],
             _ => &[],
         };
-        slot.reshape(contents.value, contents.expiry, stamp);
+        slot.reshape(contents.value, contents.trailer, stamp);
         if let Err(error) = self.publish(address.pack()) {
             self.discard(slot, address);
             return Err(error);
@@ -339,13 +327,28 @@ impl<'a> ChainMut<'a> {
 
     #[inline]
     fn count(&self, slot: Slot<'_>, sign: i64) {
-        let counters = &self.local.counters;
-        let space = &counters.spaces[slot.link().space().number()];
+        let space = &self.local.counters.spaces[slot.link().space().number()];
         (if sign > 0 { &space.added } else { &space.removed }).add(1);
-        if slot.shape().has(Flag::HasExpiry) {
-            space.expiring.add(sign);
+        self.count_contents(slot, sign);
+    }
+
+    #[inline]
+    fn count_contents(&self, slot: Slot<'_>, sign: i64) {
+        let (counters, shape) = (&self.local.counters, slot.shape());
+        if shape.has(Flag::HasExpiry) {
+            counters.spaces[slot.link().space().number()].expiring.add(sign);
         }
-        counters.heap_bytes.add(sign * slot.heap_bytes() as i64);
+        if shape.has_heap() {
+            counters.heap_bytes.add(sign * slot.heap_bytes() as i64);
+        }
+        if shape.has(Flag::Perishable) {
+            self.count_perishable(sign);
+        }
+    }
+
+    fn count_perishable(&self, sign: i64) {
+        self.local.counters.perishable.add(sign);
+        self.scope.shared.has_perishables.raise();
     }
 
     /// Kills a record that is in no chain, and offers its slot for reuse.
@@ -358,8 +361,8 @@ impl<'a> ChainMut<'a> {
         }
     }
 
-    fn free(&self, heap: Heap) {
-        if heap.capacity() >= LAZY_FREE_BYTES && Heap::strong_count(&heap) == 1 {
+    fn free(&self, heap: HeapPart) {
+        if heap.is_slow_to_drop() {
             self.scope.pin.retire(heap);
             self.scope.shared.wake_driver();
         }
@@ -375,31 +378,68 @@ impl<'a> ChainMut<'a> {
         unsafe { SlotMut::new(at.header) }.into_value().expect("the value is not shared")
     }
 
-    /// Lets `change` work on the heap value at the cursor. `None` unless it is one that can change in place.
-    pub fn change_heap<T>(&mut self, change: impl FnOnce(&mut Vec<u8>) -> T) -> Option<T> {
+    /// Lets `change` work on the heap bytes at the cursor, and gives the record this ETag if it has one. `None`, with
+    /// nothing done, unless the bytes can change in place.
+    pub fn change_heap(
+        &mut self,
+        etag: u64,
+        change: impl FnOnce(&mut Vec<u8>) -> Result<(), Error>,
+    ) -> Option<Result<(), Error>> {
         let at = self.at.filter(|at| at.header.shape().has(Flag::HeapValue) && self.log().is_mutable(at.address))?;
         // SAFETY: the record is live and mutable, and `&mut self` shuts out every other use of it.
         let mut slot = unsafe { SlotMut::new(at.header) };
-        let (expiry, stamp) = (slot.shared().expiry(), self.scope.clock.stamp);
-        let mut heap = slot.reshape(ValuePart::Inline(0), expiry, stamp)?;
+        let (mut trailer, stamp) = (slot.shared().trailer(), self.scope.clock.stamp);
+        let Some(HeapPart::Bytes(mut heap)) = slot.reshape(ValuePart::Inline(0), trailer, stamp) else {
+            unreachable!("the shape has said that the value is heap bytes")
+        };
         let before = heap.capacity();
         let result = Heap::get_mut(&mut heap).map(change);
+        if result == Some(Ok(())) && trailer.etag != 0 {
+            trailer.etag = etag;
+        }
         self.local.counters.heap_bytes.add(heap.capacity() as i64 - before as i64);
-        slot.reshape(ValuePart::Heap(heap), expiry, stamp);
+        slot.reshape(ValuePart::Heap(HeapPart::Bytes(heap)), trailer, stamp);
         result
     }
-}
 
-#[cfg(test)]
-#[test]
-fn keys_that_differ_in_any_one_byte_are_not_equal() {
-    for len in 0..40 {
-        let key = vec![0; len];
-        assert!(are_equal(&key, &key.clone()) && !are_equal(&key, &vec![0; len + 1]));
-        for at in 0..len {
-            let mut other = key.clone();
-            other[at] = 1;
-            assert!(!are_equal(&key, &other), "byte {at} of {len}");
+    /// Lets `change` work on the object at the cursor, which must be at one.
+    #[inline]
+    pub fn change_object<T>(&mut self, change: impl FnOnce(&mut dyn Object) -> T) -> Result<T, Error> {
+        let mut at = self.at.expect("the cursor is at an object");
+        if !self.log().is_mutable(at.address) {
+            at = self.rewrite(|_| ())?;
         }
+        // SAFETY: the record is live and mutable, and `&mut self` shuts out every other use of it.
+        let mut slot = unsafe { SlotMut::new(at.header) };
+        let object = match slot.object_mut() {
+            Some(object) => object,
+            None => {
+                let copy = slot.shared().object().expect("the cursor is at an object").duplicate();
+                let at = self.rewrite(|contents| contents.value = ValuePart::Heap(HeapPart::Object(copy)))?;
+                // SAFETY: as above, and the old `slot` is not used again.
+                slot = unsafe { SlotMut::new(at.header) };
+                slot.object_mut().expect("nothing shares the copy")
+            }
+        };
+        let (old_bytes, old_expiry) = (object.heap_bytes(), object.next_expiry());
+        let result = change(object);
+        let (bytes, expiry) = (object.heap_bytes(), object.next_expiry());
+        self.local.counters.heap_bytes.add(bytes as i64 - old_bytes as i64);
+        if expiry.is_some() != old_expiry.is_some() {
+            slot.set_perishable(expiry.is_some());
+            self.count_perishable(if expiry.is_some() { 1 } else { -1 });
+        }
+        self.arm(old_expiry, expiry);
+        Ok(result)
+    }
+
+    /// Writes the record at the cursor again, with what `amend` changes. It is mutable afterwards.
+    #[cold]
+    fn rewrite(&mut self, amend: impl FnOnce(&mut Contents)) -> Result<Position<'a>, Error> {
+        let slot = self.current().expect("the cursor is at a record");
+        let (space, mut contents) = (slot.link().space(), Contents::of(slot));
+        amend(&mut contents);
+        self.write(space, &[], contents)?;
+        Ok(self.at.expect("a write leaves the cursor at its record"))
     }
 }

@@ -82,7 +82,7 @@ impl Link {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Shape(pub u64);
 
-/// One of a shape's eight flags. Half are free.
+/// One of a shape's eight flags. One is free.
 #[derive(Clone, Copy)]
 pub enum Flag {
     /// The record has left its chain, and owns nothing on the heap.
@@ -90,6 +90,11 @@ pub enum Flag {
     HasExpiry,
     HeapKey,
     HeapValue,
+    /// The value is an object.
+    Object,
+    /// The object has an element with an expiry.
+    Perishable,
+    HasEtag,
 }
 
 impl Shape {
@@ -121,10 +126,16 @@ impl Shape {
         Self::FLAGS.get(self.0) >> flag as u32 & 1 == 1
     }
 
-    /// Whether the record is live, all inline, and has no expiry.
+    /// Whether the record is live, all inline, and has no trailer.
     #[inline]
     pub fn is_plain(self) -> bool {
         Self::FLAGS.get(self.0) == 0
+    }
+
+    /// Whether the key or the value is on the heap.
+    #[inline]
+    pub fn has_heap(self) -> bool {
+        self.has(Flag::HeapKey) | self.has(Flag::HeapValue) | self.has(Flag::Object)
     }
 
     #[inline]
@@ -138,7 +149,7 @@ impl Shape {
         Self::KEY_BYTES.get(self.0) as usize
     }
 
-    /// The bytes that the value, or what stands for it, takes in the slot.
+    /// The length of an inline value. Any other has 0.
     #[inline]
     pub fn value_bytes(self) -> usize {
         Self::VALUE_BYTES.get(self.0) as usize

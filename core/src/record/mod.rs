@@ -5,21 +5,25 @@
 
 mod chain;
 mod header;
+mod heap;
+mod lookup;
 mod page;
 mod slot;
 
 use std::fmt;
 
 use bytes::Bytes;
-pub use chain::{ChainMut, Contents, find, overwrite, records};
+pub use chain::{ChainMut, Contents, overwrite};
 use header::Shape;
+pub use heap::{Heap, HeapPart, Object, heap_from};
+pub use lookup::{find, find_by_hash, has_expired_elements, records};
 pub use page::{FrozenSlot, frozen_slots, is_dead, release_heap};
-pub use slot::{Heap, Slot, ValuePart};
-use slot::{KeyPart, POINTER_BYTES, bytes_needed};
+use slot::{KeyPart, OBJECT_BYTES, bytes_needed};
+pub use slot::{Slot, Trailer, ValuePart};
 
 use crate::log::Log;
 use crate::time::Clock;
-use crate::{Error, KeyHash, MAX_LENGTH, UnixMillis};
+use crate::{Error, KeyHash, UnixMillis};
 
 /// What a value's bytes mean. The store keeps it in the record's header and gives it no meaning of its own.
 #[doc(hidden)]
@@ -57,6 +61,20 @@ impl<'a> Record<'a> {
         self.slot.link().kind()
     }
 
+    /// The value, if it is a data structure. It then has no bytes.
+    #[doc(hidden)]
+    #[inline]
+    pub fn object(self) -> Option<&'a dyn Object> {
+        self.slot.object()
+    }
+
+    /// The key's ETag, or 0 if it has none.
+    #[doc(hidden)]
+    #[inline]
+    pub fn etag(self) -> u64 {
+        self.slot.trailer().etag
+    }
+
     /// The value.
     #[inline]
     pub fn bytes(self) -> &'a [u8] {
@@ -71,16 +89,19 @@ impl<'a> Record<'a> {
                 &self.0
             }
         }
-        Bytes::from_owner(Owner(self.to_owned_value().bytes))
+        match self.slot.value_part() {
+            ValuePart::Heap(HeapPart::Bytes(heap)) => Bytes::from_owner(Owner(heap)),
+            _ => Bytes::copy_from_slice(self.bytes()),
+        }
     }
 
     /// The value and its kind, to give to another key. A large one is shared until either key changes.
     pub fn to_owned_value(self) -> OwnedValue {
-        let bytes = match self.slot.value_part() {
+        let heap = match self.slot.value_part() {
             ValuePart::Heap(heap) => heap,
-            ValuePart::Inline(_) => Heap::new(self.bytes().to_vec()),
+            ValuePart::Inline(_) => HeapPart::Bytes(Heap::new(self.bytes().to_vec())),
         };
-        OwnedValue { kind: self.kind(), bytes }
+        OwnedValue { kind: self.kind(), heap, etag: self.etag() }
     }
 
     /// The last millisecond of the key's life, if it has one.
@@ -106,20 +127,21 @@ impl fmt::Debug for Record<'_> {
 #[derive(Clone)]
 pub struct OwnedValue {
     pub(crate) kind: Kind,
-    pub(crate) bytes: Heap,
+    pub(crate) heap: HeapPart,
+    pub(crate) etag: u64,
 }
 
-/// Whether a key leaves room in a slot for a pointer to its value and for an expiry.
+/// Whether a key leaves room in a slot for a pointer to its value and for the trailer.
 #[inline]
 fn key_is_inline(log: &Log, len: usize) -> bool {
-    len <= Shape::MAX_KEY_BYTES && bytes_needed(len, POINTER_BYTES, true) <= log.max_slot_bytes()
+    len <= Shape::MAX_KEY_BYTES && bytes_needed(len, OBJECT_BYTES, Trailer::MAX_BYTES) <= log.max_slot_bytes()
 }
 
-/// Whether a value goes into its key's slot. Room for an expiry is always left, so adding one never changes this.
+/// Whether a value goes into its key's slot. Room for the trailer is always left, so that never changes this.
 #[inline]
 pub fn value_is_inline(log: &Log, key_len: usize, len: usize) -> bool {
     let key_bytes = if key_is_inline(log, key_len) { key_len } else { slot::HEAP_KEY_BYTES };
-    len <= log.max_slot_bytes() - bytes_needed(key_bytes, 0, true)
+    len <= log.max_slot_bytes() - bytes_needed(key_bytes, 0, Trailer::MAX_BYTES)
 }
 
 #[inline]
@@ -128,16 +150,4 @@ fn key_part<'a>(log: &Log, key: &'a [u8], hash: KeyHash) -> Result<KeyPart<'a>, 
         return Ok(KeyPart::Inline(key));
     }
     Ok(KeyPart::Heap(heap_from(key, key.len())?, hash))
-}
-
-/// A heap block of `len` bytes: the start of `bytes`, then zeros.
-pub fn heap_from(bytes: &[u8], len: usize) -> Result<Heap, Error> {
-    if len > MAX_LENGTH {
-        return Err(Error::TooLong);
-    }
-    let mut block = Vec::new();
-    block.try_reserve_exact(len).map_err(|_| Error::OutOfMemory)?;
-    block.extend_from_slice(&bytes[..len.min(bytes.len())]);
-    block.resize(len, 0);
-    Ok(Heap::new(block))
 }

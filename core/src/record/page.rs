@@ -14,7 +14,7 @@ pub fn release_heap(log: &mut Log) {
     let mut page = log.begin();
     while page < log.tail() {
         for (_, header, shape) in slots(log, page, log.first_slot(page)) {
-            if !shape.has(Flag::Dead) && (shape.has(Flag::HeapKey) || shape.has(Flag::HeapValue)) {
+            if !shape.has(Flag::Dead) && shape.has_heap() {
                 // SAFETY: the record is live, and `&mut Log` shows that no session can reach it.
                 drop(unsafe { SlotMut::new(header) }.kill());
             }

@@ -1,12 +1,13 @@
 //! The bytes of one slot.
 //!
 //! ```text
-//! | link | shape | key | value | unused | expiry |
+//! | link | shape | key | value | unused | ETag | expiry |
 //! ```
 //!
-//! The expiry is there only if the shape says so, and sits at the end so that it comes and goes without moving the
-//! value. A key too long for a slot is a pointer and its hash; a value too long is a pointer. Each pointer owns one
-//! count of a [`Heap`] for as long as the record lives. A key's bytes never change until the slot is reused.
+//! The last two, the trailer, are there only if the shape says so, and sit at the end so that they come and go without
+//! moving the value. A key too long for a slot is a pointer and its hash; a value too long, or an object, is a pointer.
+//! Each pointer owns one count of its `Arc` for as long as the record lives. A key's bytes never change until the slot
+//! is reused.
 #![allow(unsafe_code)]
 
 use std::mem::ManuallyDrop;
@@ -14,6 +15,7 @@ use std::slice;
 use std::sync::Arc;
 
 use super::header::{Flag, Link, Shape};
+use super::heap::{Heap, HeapPart, Object};
 use crate::key::Hasher;
 use crate::log::{Address, Log, PackedAddress, SizeClass, WORD_BYTES};
 use crate::memory::Word;
@@ -22,12 +24,25 @@ use crate::{KeyHash, UnixMillis};
 
 const HEADER_WORDS: usize = 2;
 pub const HEADER_BYTES: usize = HEADER_WORDS * WORD_BYTES;
-pub const EXPIRY_BYTES: usize = size_of::<UnixMillis>();
-pub const POINTER_BYTES: usize = size_of::<*const Vec<u8>>();
+const POINTER_BYTES: usize = size_of::<*const Vec<u8>>();
+pub const OBJECT_BYTES: usize = size_of::<*const dyn Object>();
 pub const HEAP_KEY_BYTES: usize = POINTER_BYTES + size_of::<KeyHash>();
 
-/// A key or value outside the log. Replies and copies share it; a change to a shared one copies it first.
-pub type Heap = Arc<Vec<u8>>;
+/// What only some records have. An `etag` of 0 is none.
+#[derive(Clone, Copy)]
+pub struct Trailer {
+    pub expiry: Option<UnixMillis>,
+    pub etag: u64,
+}
+
+impl Trailer {
+    pub const MAX_BYTES: usize = 2 * WORD_BYTES;
+
+    #[inline]
+    pub fn slot_bytes(self) -> usize {
+        (usize::from(self.expiry.is_some()) + usize::from(self.etag != 0)) * WORD_BYTES
+    }
+}
 
 /// A key on its way into a slot.
 pub enum KeyPart<'a> {
@@ -49,7 +64,7 @@ impl KeyPart<'_> {
 pub enum ValuePart {
     /// This many bytes, which the caller then fills.
     Inline(usize),
-    Heap(Heap),
+    Heap(HeapPart),
 }
 
 impl ValuePart {
@@ -57,7 +72,8 @@ impl ValuePart {
     pub fn slot_bytes(&self) -> usize {
         match self {
             Self::Inline(bytes) => *bytes,
-            Self::Heap(_) => POINTER_BYTES,
+            Self::Heap(HeapPart::Bytes(_)) => POINTER_BYTES,
+            Self::Heap(HeapPart::Object(_)) => OBJECT_BYTES,
         }
     }
 }
@@ -171,51 +187,100 @@ impl<'a> Slot<'a> {
         unsafe { slice::from_raw_parts(Word::bytes(self.header.body()).add(offset), len) }
     }
 
+    /// # Safety
+    ///
+    /// `P` must be the type of what the flag says was written at this offset.
     #[inline]
-    fn pointer(self, flag: Flag, offset: usize) -> Option<*const Vec<u8>> {
-        // SAFETY: the flag says that a pointer was written at this offset.
+    unsafe fn flagged<P>(self, flag: Flag, offset: usize) -> Option<P> {
+        // SAFETY: the caller's promise.
         self.shape
             .has(flag)
-            .then(|| unsafe { self.inline(offset, POINTER_BYTES).as_ptr().cast::<*const Vec<u8>>().read_unaligned() })
+            .then(|| unsafe { Word::bytes(self.header.body()).add(offset).cast::<P>().read_unaligned() })
     }
 
     #[inline]
-    fn heap(self, flag: Flag, offset: usize) -> Option<&'a Vec<u8>> {
-        // SAFETY: the record owns a count of the heap block for as long as it is live and unchanged.
-        self.pointer(flag, offset).map(|pointer| unsafe { &*pointer })
+    fn pointers(self) -> Pointers {
+        let value = self.shape.key_bytes();
+        // SAFETY: these are the types and places that `SlotMut` writes.
+        unsafe {
+            Pointers {
+                key: self.flagged(Flag::HeapKey, 0),
+                bytes: self.flagged(Flag::HeapValue, value),
+                object: self.flagged(Flag::Object, value),
+            }
+        }
     }
 
-    fn share(self, flag: Flag, offset: usize) -> Option<Heap> {
+    #[inline]
+    fn follow<T: ?Sized>(self, pick: impl FnOnce(Pointers) -> Option<*const T>) -> Option<&'a T> {
+        // SAFETY: the record owns a count of what it points at, for as long as it is live and unchanged.
+        pick(self.pointers()).map(|pointer| unsafe { &*pointer })
+    }
+
+    #[inline]
+    fn share<T: ?Sized>(self, pick: impl FnOnce(Pointers) -> Option<*const T>) -> Option<Arc<T>> {
         // SAFETY: the pointer is from `Arc::into_raw`, and the record's own count is not dropped here.
-        self.pointer(flag, offset).map(|pointer| Arc::clone(&ManuallyDrop::new(unsafe { Arc::from_raw(pointer) })))
+        pick(self.pointers()).map(|pointer| Arc::clone(&ManuallyDrop::new(unsafe { Arc::from_raw(pointer) })))
     }
 
     #[inline]
     pub fn key(self) -> &'a [u8] {
-        self.heap(Flag::HeapKey, 0).map_or_else(|| self.inline(0, self.shape.key_bytes()), Vec::as_slice)
+        self.follow(|at| at.key).map_or_else(|| self.inline(0, self.shape.key_bytes()), Vec::as_slice)
+    }
+
+    /// The key's hash, if the slot keeps it.
+    fn kept_hash(self) -> Option<KeyHash> {
+        // SAFETY: this is the type and place that `SlotMut` writes.
+        unsafe { self.flagged(Flag::HeapKey, POINTER_BYTES) }
+    }
+
+    pub fn hash(self, hasher: &Hasher) -> KeyHash {
+        self.kept_hash().unwrap_or_else(|| hasher.hash(self.key()))
     }
 
     #[inline]
     pub fn value(self) -> &'a [u8] {
-        let offset = self.shape.key_bytes();
-        self.heap(Flag::HeapValue, offset).map_or_else(|| self.inline(offset, self.shape.value_bytes()), Vec::as_slice)
+        let inline = || self.inline(self.shape.key_bytes(), self.shape.value_bytes());
+        self.follow(|at| at.bytes).map_or_else(inline, Vec::as_slice)
+    }
+
+    #[inline]
+    pub fn object(self) -> Option<&'a dyn Object> {
+        self.follow(|at| at.object)
     }
 
     #[inline]
     pub fn expiry(self) -> Option<UnixMillis> {
-        self.shape.has(Flag::HasExpiry).then(|| {
-            let bytes = self.inline(expiry_offset(self.shape), EXPIRY_BYTES);
-            UnixMillis(i64::from_ne_bytes(bytes.try_into().expect("an expiry has eight bytes")))
-        })
+        // SAFETY: this is the type and place that `SlotMut` writes.
+        unsafe { self.flagged(Flag::HasExpiry, expiry_offset(self.shape)) }
+    }
+
+    #[inline]
+    pub fn trailer(self) -> Trailer {
+        // SAFETY: this is the type and place that `SlotMut` writes.
+        let etag = unsafe { self.flagged(Flag::HasEtag, etag_offset(self.shape)) };
+        Trailer { expiry: self.expiry(), etag: etag.unwrap_or(0) }
+    }
+
+    /// The earliest expiry among the object's elements.
+    #[inline]
+    pub fn element_expiry(self) -> Option<UnixMillis> {
+        if self.shape.has(Flag::Perishable) { self.object()?.next_expiry() } else { None }
+    }
+
+    /// The earliest expiry of the key or of an element.
+    #[inline]
+    pub fn deadline(self) -> Option<UnixMillis> {
+        match self.element_expiry() {
+            None => self.expiry(),
+            Some(element) => Some(self.expiry().map_or(element, |key| key.min(element))),
+        }
     }
 
     /// The key, ready for another slot.
     pub fn key_part(self) -> KeyPart<'a> {
-        match self.share(Flag::HeapKey, 0) {
-            Some(heap) => {
-                let hash = self.inline(POINTER_BYTES, size_of::<KeyHash>()).try_into().expect("a hash has eight bytes");
-                KeyPart::Heap(heap, KeyHash(u64::from_ne_bytes(hash)))
-            }
+        match self.share(|at| at.key).zip(self.kept_hash()) {
+            Some((heap, hash)) => KeyPart::Heap(heap, hash),
             None => KeyPart::Inline(self.key()),
         }
     }
@@ -223,27 +288,57 @@ impl<'a> Slot<'a> {
     /// The value, ready for another slot.
     #[inline]
     pub fn value_part(self) -> ValuePart {
-        self.share(Flag::HeapValue, self.shape.key_bytes())
-            .map_or(ValuePart::Inline(self.shape.value_bytes()), ValuePart::Heap)
+        let heap = self.share(|at| at.bytes).map(HeapPart::Bytes);
+        let heap = heap.or_else(|| self.share(|at| at.object).map(HeapPart::Object));
+        heap.map_or(ValuePart::Inline(self.shape.value_bytes()), ValuePart::Heap)
     }
 
     /// What the record holds on the heap.
     #[inline]
     pub fn heap_bytes(self) -> usize {
-        let capacity = |flag, offset| self.heap(flag, offset).map_or(0, Vec::capacity);
-        capacity(Flag::HeapKey, 0) + capacity(Flag::HeapValue, self.shape.key_bytes())
+        if !self.shape.has_heap() {
+            return 0;
+        }
+        let blocks = [self.follow(|at| at.key), self.follow(|at| at.bytes)];
+        blocks.into_iter().flatten().map(Vec::capacity).sum::<usize>() + self.object().map_or(0, Object::heap_bytes)
+    }
+}
+
+/// What a slot points at. Each is from `Arc::into_raw`.
+struct Pointers {
+    key: Option<*const Vec<u8>>,
+    bytes: Option<*const Vec<u8>>,
+    object: Option<*const dyn Object>,
+}
+
+impl Pointers {
+    /// # Safety
+    ///
+    /// The slot must have given up its value's count.
+    #[inline]
+    unsafe fn take_value(&self) -> Option<HeapPart> {
+        // SAFETY: the caller's promise.
+        unsafe {
+            let bytes = self.bytes.map(|pointer| HeapPart::Bytes(Arc::from_raw(pointer)));
+            bytes.or_else(|| self.object.map(|pointer| HeapPart::Object(Arc::from_raw(pointer))))
+        }
     }
 }
 
 #[inline]
 fn expiry_offset(shape: Shape) -> usize {
-    shape.class().bytes() - HEADER_BYTES - EXPIRY_BYTES
+    shape.class().bytes().wrapping_sub(HEADER_BYTES + WORD_BYTES)
+}
+
+#[inline]
+fn etag_offset(shape: Shape) -> usize {
+    expiry_offset(shape).wrapping_sub(usize::from(shape.has(Flag::HasExpiry)) * WORD_BYTES)
 }
 
 /// The size of slot that a record needs.
 #[inline]
-pub fn bytes_needed(key_bytes: usize, value_bytes: usize, has_expiry: bool) -> usize {
-    HEADER_BYTES + key_bytes + value_bytes + usize::from(has_expiry) * EXPIRY_BYTES
+pub fn bytes_needed(key_bytes: usize, value_bytes: usize, trailer_bytes: usize) -> usize {
+    HEADER_BYTES + key_bytes + value_bytes + trailer_bytes
 }
 
 /// A live record that nobody else reads or changes during `'a`.
@@ -297,36 +392,66 @@ impl<'a> SlotMut<'a> {
 
     /// Changes all but the key, and returns the heap value that this displaces. The bytes of an inline value stay.
     #[inline]
-    pub fn reshape(&mut self, value: ValuePart, expiry: Option<UnixMillis>, stamp: u32) -> Option<Heap> {
-        let old = self.shared();
-        let shape = old.shape;
-        assert!(bytes_needed(shape.key_bytes(), value.slot_bytes(), expiry.is_some()) <= shape.class().bytes());
-        let displaced = old.pointer(Flag::HeapValue, shape.key_bytes());
-        let shape = (shape.with_value_bytes(value.slot_bytes()).with_stamp(stamp))
-            .with(Flag::HeapValue, matches!(value, ValuePart::Heap(_)))
-            .with(Flag::HasExpiry, expiry.is_some());
+    pub fn reshape(&mut self, value: ValuePart, trailer: Trailer, stamp: u32) -> Option<HeapPart> {
+        let (shape, displaced) = (self.shared().shape, self.shared().pointers());
+        assert!(bytes_needed(shape.key_bytes(), value.slot_bytes(), trailer.slot_bytes()) <= shape.class().bytes());
+        let (inline_bytes, has_bytes, object) = match &value {
+            ValuePart::Inline(len) => (*len, false, None),
+            ValuePart::Heap(HeapPart::Bytes(_)) => (0, true, None),
+            ValuePart::Heap(HeapPart::Object(object)) => (0, false, Some(object)),
+        };
+        let shape = (shape.with_value_bytes(inline_bytes).with_stamp(stamp))
+            .with(Flag::HeapValue, has_bytes)
+            .with(Flag::Object, object.is_some())
+            .with(Flag::Perishable, object.is_some_and(|object| object.next_expiry().is_some()))
+            .with(Flag::HasExpiry, trailer.expiry.is_some())
+            .with(Flag::HasEtag, trailer.etag != 0);
         let body = Word::bytes_mut(self.0.body());
-        // SAFETY: the value and the expiry fit, as checked above. The new shape no longer owns the displaced pointer.
+        // SAFETY: the value and the trailer fit, as checked above. The new shape no longer owns the displaced pointer.
         unsafe {
-            let value_start = body.add(shape.key_bytes());
+            let start = body.add(shape.key_bytes());
             match value {
-                ValuePart::Heap(heap) => value_start.cast::<*const Vec<u8>>().write_unaligned(Arc::into_raw(heap)),
-                ValuePart::Inline(_) if displaced.is_some() => value_start.write_bytes(0, POINTER_BYTES),
+                ValuePart::Heap(HeapPart::Bytes(heap)) => {
+                    start.cast::<*const Vec<u8>>().write_unaligned(Arc::into_raw(heap))
+                }
+                ValuePart::Heap(HeapPart::Object(object)) => {
+                    start.cast::<*const dyn Object>().write_unaligned(Arc::into_raw(object));
+                }
+                ValuePart::Inline(_) if displaced.bytes.is_some() => start.write_bytes(0, POINTER_BYTES),
+                ValuePart::Inline(_) if displaced.object.is_some() => start.write_bytes(0, OBJECT_BYTES),
                 ValuePart::Inline(_) => {}
             }
-            if let Some(expiry) = expiry {
-                body.add(expiry_offset(shape)).cast::<i64>().write_unaligned(expiry.0);
+            if let Some(expiry) = trailer.expiry {
+                body.add(expiry_offset(shape)).cast::<UnixMillis>().write_unaligned(expiry);
+            }
+            if trailer.etag != 0 {
+                body.add(etag_offset(shape)).cast::<u64>().write_unaligned(trailer.etag);
             }
             self.0.set_shape(shape);
-            displaced.map(|pointer| Arc::from_raw(pointer))
+            displaced.take_value()
         }
+    }
+
+    /// The object, unless something else shares it. After a change, `set_perishable` must follow.
+    #[inline]
+    pub fn object_mut(&mut self) -> Option<&mut dyn Object> {
+        let pointer = self.shared().pointers().object?;
+        // SAFETY: an object with one count is this slot's alone, and gains another only through this slot.
+        unsafe {
+            let mut object = ManuallyDrop::new(Arc::from_raw(pointer));
+            Arc::get_mut(&mut object).map(|object| &mut *std::ptr::from_mut(object))
+        }
+    }
+
+    pub fn set_perishable(&mut self, is_perishable: bool) {
+        self.0.set_shape(self.shared().shape.with(Flag::Perishable, is_perishable));
     }
 
     /// Replaces the value of a plain record with one that fits its slot.
     #[inline]
     pub fn overwrite(self, value: &[u8], stamp: u32) {
         let shape = self.shared().shape;
-        assert!(shape.is_plain() && bytes_needed(shape.key_bytes(), value.len(), false) <= shape.class().bytes());
+        assert!(shape.is_plain() && bytes_needed(shape.key_bytes(), value.len(), 0) <= shape.class().bytes());
         self.0.set_shape(shape.with_value_bytes(value.len()).with_stamp(stamp));
         // SAFETY: the value fits, as checked above, and the record owns nothing that this could overwrite.
         unsafe {
@@ -342,7 +467,7 @@ impl<'a> SlotMut<'a> {
         // SAFETY: the range is inside the slot, which is ours for `'a`. A heap block with one count is ours too, and
         // gains another only through this slot.
         unsafe {
-            match slot.pointer(Flag::HeapValue, offset) {
+            match slot.pointers().bytes {
                 None => Some(slice::from_raw_parts_mut(Word::bytes_mut(self.0.body()).add(offset), len)),
                 Some(pointer) => Arc::get_mut(&mut ManuallyDrop::new(Arc::from_raw(pointer)))
                     .map(|bytes| slice::from_raw_parts_mut(bytes.as_mut_ptr(), bytes.len())),
@@ -352,11 +477,10 @@ impl<'a> SlotMut<'a> {
 
     /// Marks a record that has left its chain as dead, and returns its key and value if they are on the heap.
     #[inline]
-    pub fn kill(self) -> [Option<Heap>; 2] {
-        let slot = self.shared();
-        let owned = [slot.pointer(Flag::HeapKey, 0), slot.pointer(Flag::HeapValue, slot.shape.key_bytes())];
-        self.0.set_shape(slot.shape.with(Flag::Dead, true));
+    pub fn kill(self) -> [Option<HeapPart>; 2] {
+        let (shape, owned) = (self.shared().shape, self.shared().pointers());
+        self.0.set_shape(shape.with(Flag::Dead, true));
         // SAFETY: a dead record owns nothing, so its counts pass to the caller.
-        owned.map(|pointer| pointer.map(|pointer| unsafe { Arc::from_raw(pointer) }))
+        unsafe { [owned.key.map(|pointer| HeapPart::Bytes(Arc::from_raw(pointer))), owned.take_value()] }
     }
 }

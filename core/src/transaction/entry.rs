@@ -1,8 +1,13 @@
 //! Modify: one key, latched for writing, whether or not it exists.
 
+use std::sync::Arc;
+
 use crate::database::Space;
-use crate::record::{ChainMut, Contents, ValuePart, heap_from, value_is_inline};
-use crate::{Error, Kind, MAX_LENGTH, OwnedValue, Record, UnixMillis};
+use crate::record::{ChainMut, Contents, HeapPart, Trailer, ValuePart, heap_from, value_is_inline};
+use crate::{Database, Error, Key, Kind, MAX_LENGTH, Object, OwnedValue, Record, UnixMillis};
+
+/// The ETag after this one is 1.
+const LAST_ETAG: u64 = i64::MAX as u64;
 
 /// A key that may be read, changed, created and removed.
 ///
@@ -12,13 +17,19 @@ pub struct Entry<'a> {
     chain: ChainMut<'a>,
     space: Space,
     key: &'a [u8],
+    /// What every write through this entry gives the key. So a tag moves on by one, however many they are.
+    etag: u64,
+    /// Where watchers and waiters are told of a write, unless none are to be.
+    audience: Option<Database>,
 }
 
 impl<'a> Entry<'a> {
     #[inline(always)]
-    pub(crate) fn new(mut chain: ChainMut<'a>, space: Space, key: &'a [u8]) -> Self {
-        chain.seek_key(space, key);
-        Self { chain, space, key }
+    pub(crate) fn new(mut chain: ChainMut<'a>, space: Space, key: Key<'a>) -> Self {
+        chain.seek_key(space, key.bytes());
+        let etag = chain.current().map_or(0, |slot| slot.trailer().etag);
+        let etag = if etag == 0 { 0 } else { Self::etag_after(etag) };
+        Self { chain, space, key: key.bytes(), etag, audience: Some(key.database()) }
     }
 
     /// The key's record, unless it is absent or has expired.
@@ -37,7 +48,17 @@ impl<'a> Entry<'a> {
 
     #[inline]
     fn write(&mut self, kind: Kind, value: ValuePart, keep: bool, expiry: Option<UnixMillis>) -> Result<(), Error> {
-        self.chain.write(self.space, self.key, Contents { kind, value, keep, expiry })
+        let trailer = Trailer { expiry, etag: self.etag };
+        self.chain.write(self.space, self.key, Contents { kind, value, keep, trailer })?;
+        self.announce();
+        Ok(())
+    }
+
+    #[inline]
+    fn announce(&mut self) {
+        if let Some(database) = self.audience {
+            self.chain.announce(database);
+        }
     }
 
     /// Makes the key a string with this value and this expiry.
@@ -46,24 +67,13 @@ impl<'a> Entry<'a> {
         self.set_kind(Kind::STRING, value, expiry)
     }
 
-    /// Gives the key a value of any kind, and this expiry.
-    #[doc(hidden)]
-    #[inline]
-    pub fn set_kind(&mut self, kind: Kind, value: &[u8], expiry: Option<UnixMillis>) -> Result<(), Error> {
-        if !self.is_inline(value.len()) {
-            return self.write(kind, ValuePart::Heap(heap_from(value, value.len())?), false, expiry);
-        }
-        self.write(kind, ValuePart::Inline(value.len()), false, expiry)?;
-        self.chain.written_value().copy_from_slice(value);
-        Ok(())
-    }
-
     /// Gives the key a value taken from another, and this expiry.
     pub fn set_owned(&mut self, value: OwnedValue, expiry: Option<UnixMillis>) -> Result<(), Error> {
-        if self.is_inline(value.bytes.len()) {
-            return self.set_kind(value.kind, &value.bytes, expiry);
+        self.etag = self.etag.max(value.etag);
+        match value.heap {
+            HeapPart::Bytes(bytes) if self.is_inline(bytes.len()) => self.set_kind(value.kind, &bytes, expiry),
+            heap => self.write(value.kind, ValuePart::Heap(heap), false, expiry),
         }
-        self.write(value.kind, ValuePart::Heap(value.bytes), false, expiry)
     }
 
     /// Cuts the value to `len` bytes or pads it with zeros, and lends it out to be changed.
@@ -82,12 +92,12 @@ impl<'a> Entry<'a> {
             value[old_len.min(len)..].fill(0);
             return Ok(value);
         }
-        let resized = if self.is_inline(len) { None } else { self.chain.change_heap(|heap| resize_heap(heap, len)) };
-        match resized {
-            Some(result) => result?,
+        let in_place = !self.is_inline(len) && (self.etag != 0) == old.is_some_and(|old| old.etag() != 0);
+        match in_place.then(|| self.chain.change_heap(self.etag, |heap| resize_heap(heap, len))).flatten() {
+            Some(result) => result.map(|()| self.announce())?,
             None => {
-                let bytes = heap_from(self.get().map_or(&[], Record::bytes), len)?;
-                self.set_owned(OwnedValue { kind, bytes }, expiry)?;
+                let heap = HeapPart::Bytes(heap_from(self.get().map_or(&[], Record::bytes), len)?);
+                self.set_owned(OwnedValue { kind, heap, etag: 0 }, expiry)?;
             }
         }
         Ok(self.chain.written_value())
@@ -104,15 +114,73 @@ impl<'a> Entry<'a> {
     /// Sets or clears the expiry. False if the key is absent.
     pub fn set_expiry(&mut self, expiry: Option<UnixMillis>) -> Result<bool, Error> {
         let Some(slot) = self.chain.current() else { return Ok(false) };
-        self.write(slot.link().kind(), slot.value_part(), true, expiry)?;
+        if expiry.or(slot.expiry()).is_some() {
+            self.write(slot.link().kind(), slot.value_part(), true, expiry)?;
+        }
         Ok(true)
     }
 
     /// Removes the key. False if it was absent.
     pub fn remove(&mut self) -> Result<bool, Error> {
         let existed = self.chain.current().is_some();
-        self.chain.remove();
+        if existed {
+            self.chain.remove();
+            self.etag = 0;
+            self.announce();
+        }
         Ok(existed)
+    }
+}
+
+#[doc(hidden)]
+impl Entry<'_> {
+    /// The ETag that follows `etag`. It is never 0.
+    #[inline]
+    pub fn etag_after(etag: u64) -> u64 {
+        if etag < LAST_ETAG { etag + 1 } else { 1 }
+    }
+
+    /// Chooses the ETag that writes through this entry give the key.
+    pub fn tag_writes(&mut self, etag: u64) {
+        self.etag = etag;
+    }
+
+    /// Keeps writes through this entry from the key's watchers and waiters.
+    #[inline]
+    pub fn hush(&mut self) {
+        self.audience = None;
+    }
+
+    /// Gives the key a value of any kind, and this expiry.
+    #[inline]
+    pub fn set_kind(&mut self, kind: Kind, value: &[u8], expiry: Option<UnixMillis>) -> Result<(), Error> {
+        if !self.is_inline(value.len()) {
+            return self.write(kind, ValuePart::Heap(HeapPart::Bytes(heap_from(value, value.len())?)), false, expiry);
+        }
+        self.write(kind, ValuePart::Inline(value.len()), false, expiry)?;
+        self.chain.written_value().copy_from_slice(value);
+        Ok(())
+    }
+
+    /// Gives the key an object, and this expiry.
+    pub fn set_object(&mut self, kind: Kind, object: Arc<dyn Object>, expiry: Option<UnixMillis>) -> Result<(), Error> {
+        self.write(kind, ValuePart::Heap(HeapPart::Object(object)), false, expiry)
+    }
+
+    /// Lends out the key's value, which must be an object. If `change` changes it, `object_changed` must follow.
+    #[inline]
+    pub fn change_object<T>(&mut self, change: impl FnOnce(&mut dyn Object) -> T) -> Result<T, Error> {
+        self.chain.change_object(change)
+    }
+
+    /// Makes what `change_object` has done a write.
+    #[inline]
+    pub fn object_changed(&mut self) -> Result<(), Error> {
+        match self.chain.current().filter(|_| self.etag != 0) {
+            Some(slot) => self.write(slot.link().kind(), slot.value_part(), true, slot.expiry())?,
+            None => self.announce(),
+        }
+        Ok(())
     }
 }
 

@@ -4,6 +4,7 @@
 //! operations are atomic together, and cannot fail for want of a latch halfway. There is no rollback.
 
 mod entry;
+mod interest;
 mod scan;
 mod whole;
 
@@ -14,9 +15,10 @@ use smallvec::SmallVec;
 use crate::batch::Scope;
 use crate::epoch::Gate;
 use crate::index::{Hold, HoldMut, Index, Latched};
+use crate::interest::{Name, Stir};
 use crate::record::{self, ChainMut, Slot};
 use crate::session::Local;
-use crate::{Database, Error, Key, KeyHash, Record, UnixMillis};
+use crate::{Access, Busy, Database, Error, Key, KeyHash, Record, UnixMillis};
 
 /// What a transaction has locked.
 pub(crate) enum Locks<'a> {
@@ -123,6 +125,7 @@ impl<'a> Transaction<'a> {
         shared.hasher.check(key)?;
         let hold = self.locks.hold_mut(&tables.index, key.hash()).ok_or(Error::NotLocked)?;
         if expiry.is_none() && record::overwrite(self.scope, hold, key, value) {
+            shared.interests.stir(Name::of(key), Stir::All, &mut self.local.due);
             return Ok(());
         }
         self.upsert_in_general(key, value, expiry)
@@ -138,7 +141,7 @@ impl<'a> Transaction<'a> {
     pub fn modify<'e>(&'e mut self, key: Key<'e>) -> Result<Entry<'e>, Error> {
         self.scope.shared.hasher.check(key)?;
         let space = self.scope.shared.spaces.of(key.database());
-        Ok(Entry::new(self.chain(key.hash())?, space, key.bytes()))
+        Ok(Entry::new(self.chain(key.hash())?, space, key))
     }
 
     /// Removes the key. False if it was absent.
@@ -151,6 +154,44 @@ impl<'a> Transaction<'a> {
     pub(crate) fn chain(&mut self, hash: KeyHash) -> Result<ChainMut<'_>, Error> {
         let hold = self.locks.hold_mut(&self.scope.tables.index, hash).ok_or(Error::NotLocked)?;
         Ok(ChainMut::open(self.scope, self.local, hold, hash))
+    }
+
+    /// Readies a key that the transaction was not locked for by name. False if its locks do not allow reading it.
+    #[doc(hidden)]
+    pub fn reach(&mut self, hash: KeyHash) -> bool {
+        match self.locks.hold(&self.scope.tables.index, hash) {
+            None => false,
+            Some(hold) => {
+                !record::has_expired_elements(self.scope, hold, hash) || self.chain(hash).map(ChainMut::tidy).is_ok()
+            }
+        }
+    }
+
+    /// Removes the expired elements of these keys, which are all that the transaction has locked. Its time stands still
+    /// from here on, so no reader need look at an element's expiry.
+    #[inline]
+    pub(crate) fn settle(&mut self, keys: &[(KeyHash, Access)]) -> Result<(), Busy> {
+        if self.scope.shared.has_perishables.is_raised() { self.settle_perishables(keys) } else { Ok(()) }
+    }
+
+    #[inline(never)]
+    fn settle_perishables(&mut self, keys: &[(KeyHash, Access)]) -> Result<(), Busy> {
+        let (scope, index) = (self.scope, &self.scope.tables.index);
+        let is_unsettled = |locks: &Locks<'_>, hash| {
+            locks.hold(index, hash).is_some_and(|hold| record::has_expired_elements(scope, hold, hash))
+        };
+        if keys.iter().any(|&(hash, _)| is_unsettled(&self.locks, hash) && self.locks.hold_mut(index, hash).is_none()) {
+            let mut keys: Vec<(KeyHash, Access)> = keys.iter().map(|&(hash, _)| (hash, Access::Write)).collect();
+            self.locks = Locks::Nothing;
+            self.locks = Locks::Many(index.latch_all(&mut keys, scope.pin.phase())?);
+            scope.clock.catch_up();
+        }
+        for &(hash, _) in keys {
+            if is_unsettled(&self.locks, hash) {
+                self.chain(hash).expect("the chain is latched for writing").tidy();
+            }
+        }
+        Ok(())
     }
 
     /// Tidies every chain in the bucket of `hash`, and reports each that still has an expiry.

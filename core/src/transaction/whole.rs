@@ -21,6 +21,9 @@ impl Transaction<'_> {
     /// Exchanges the keys of two databases, in constant time. Needs a lock on everything.
     pub fn swap(&mut self, first: Database, second: Database) -> Result<(), Error> {
         self.check_alone()?;
+        if first != second {
+            self.stir_present(|database| [first, second].contains(&database).then_some([first, second]));
+        }
         self.scope.shared.spaces.swap(first, second);
         Ok(())
     }
@@ -35,6 +38,7 @@ impl Transaction<'_> {
         if Database::all().all(|other| other == database || is_empty(other)) {
             return self.clear_all();
         }
+        self.stir_present(|other| (other == database).then_some([database]));
         let spaces = &self.scope.shared.spaces;
         if spaces.renew(database) {
             return Ok(());
@@ -62,7 +66,9 @@ impl Transaction<'_> {
         let (shared, pin) = (self.scope.shared, self.scope.pin);
         // The new log starts above the old one, so every address that a session still remembers is out of its reach.
         let start = self.scope.tables.log.tail();
-        shared.tables.replace(pin, Tables::new(&shared.options, start)?);
+        let tables = Tables::new(&shared.options, start)?;
+        self.stir_present(|database| Some([database]));
+        shared.tables.replace(pin, tables);
         self.scope.tables = shared.tables.get(pin);
         shared.tally.forget_contents();
         shared.wake_driver();

@@ -29,10 +29,12 @@ pub const COMMANDS: &[Command] = &[
         .categories(&[Categories::CONNECTION]),
     Command::new("quit", -1, quit)
         .summary("Ends this connection once its replies are sent.")
+        .immediate()
         .flags(ALWAYS_ALLOWED)
         .categories(&[Categories::CONNECTION]),
     Command::new("reset", 1, reset)
-        .summary("Puts this connection back to database 0 and RESP2, with no name and with replies on.")
+        .summary("Puts this connection back to database 0 and RESP2, with no name or transaction and with replies on.")
+        .immediate()
         .flags(ALWAYS_ALLOWED)
         .categories(&[Categories::CONNECTION]),
     Command::new("hello", -1, hello)
@@ -43,8 +45,8 @@ pub const COMMANDS: &[Command] = &[
         .summary("Logs in. The only user is `default`, for whom any password will do.")
         .flags(ALWAYS_ALLOWED)
         .categories(&[Categories::CONNECTION]),
-    Command::new("post", -1, refuse_http).unlisted(),
-    Command::new("host:", -1, refuse_http).unlisted(),
+    Command::new("post", -1, refuse_http).immediate().unlisted(),
+    Command::new("host:", -1, refuse_http).immediate().unlisted(),
 ];
 
 fn ping(call: &mut Call<'_>) -> Outcome {
@@ -75,6 +77,7 @@ fn quit(call: &mut Call<'_>) -> Outcome {
 
 /// The library's name and version stay, since the same library is still at the other end.
 fn reset(call: &mut Call<'_>) -> Outcome {
+    call.client.end_transaction(&call.service.store);
     call.client.database = Database::default();
     call.client.handle.profile().name = Box::default();
     if call.client.reply_mode == ReplyMode::Off {

@@ -4,8 +4,9 @@ use almandine_core::{Key, Kind, Record};
 
 use super::database::database_argument;
 use super::introspection::help;
-use crate::dispatch::{Call, Categories, Command, CommandError, Flags, KeyFlags, KeySpec, Outcome};
+use crate::dispatch::{Call, Categories, Command, CommandError, Flags, KeyFlags, KeySpec, Outcome, kind_of};
 use crate::resp::{Reply, parse_integer};
+use crate::types::Type;
 
 const LOOK: KeySpec = KeySpec::at(1, &[KeyFlags::RO]);
 const REMOVE_ALL: &[KeySpec] = &[KeySpec::at(1, &[KeyFlags::RM, KeyFlags::DELETE]).and_every(1)];
@@ -75,21 +76,21 @@ const fn object(name: &'static str, run: fn(&mut Call<'_>) -> Outcome) -> Comman
         .keys(const { &[KeySpec::at(2, &[KeyFlags::RO])] })
 }
 
-/// Redis's types, each with the kinds of record that hold it here.
-const TYPES: [(&str, &[Kind]); 6] =
-    [("string", &[Kind::STRING]), ("list", &[]), ("set", &[]), ("zset", &[]), ("hash", &[]), ("stream", &[])];
-
 /// The kinds of record that hold the type of this name, in any case. `None` if there is no such type.
 pub(super) fn kinds_of_type(name: &[u8]) -> Option<&'static [Kind]> {
-    TYPES.iter().find(|(known, _)| name.eq_ignore_ascii_case(known.as_bytes())).map(|&(_, kinds)| kinds)
+    const KINDS: [Kind; Type::ALL.len()] = [Kind(0), Kind(1), Kind(2), Kind(3), Kind(4), Kind(5)];
+    let known = Type::ALL.into_iter().find(|known| name.eq_ignore_ascii_case(known.name().as_bytes()))?;
+    Some(std::slice::from_ref(&KINDS[known as usize]))
 }
 
-fn type_name(kind: Kind) -> &'static str {
-    TYPES.iter().find(|(_, kinds)| kinds.contains(&kind)).map_or("unknown", |&(name, _)| name)
+fn type_in(record: Record<'_>) -> Option<Type> {
+    Type::ALL.into_iter().find(|&known| kind_of(known) == record.kind())
 }
 
 fn type_of(call: &mut Call<'_>) -> Outcome {
-    call.reply.simple(call.store.inspect(call.key(1))?.map_or("none", |record| type_name(record.kind())));
+    call.reply.simple(
+        call.store.inspect(call.key(1))?.map_or("none", |record| type_in(record).map_or("unknown", Type::name)),
+    );
     Ok(())
 }
 
@@ -202,14 +203,19 @@ fn describe(call: &mut Call<'_>, detail: fn(Record<'_>, &mut Reply) -> Outcome) 
     Ok(())
 }
 
-/// The store has one form for all strings, so this gives Valkey's name for a string of such content.
+/// Valkey's name for the nearest of its encodings. The store has one form for all strings, so theirs goes by content.
 fn encoding(record: Record<'_>, reply: &mut Reply) -> Outcome {
     /// About where Valkey draws the line, which there depends on the key too.
     const EMBEDDED_BYTES: usize = 100;
-    reply.bulk(match record.bytes() {
-        bytes if parse_integer(bytes).is_some() => b"int",
-        bytes if bytes.len() <= EMBEDDED_BYTES => b"embstr",
-        _ => b"raw",
+    reply.bulk(match type_in(record) {
+        Some(Type::String) if parse_integer(record.bytes()).is_some() => b"int",
+        Some(Type::String) if record.bytes().len() <= EMBEDDED_BYTES => b"embstr",
+        Some(Type::String) | None => b"raw",
+        Some(Type::Stream) => b"stream",
+        Some(_) if record.object().is_none() => b"listpack",
+        Some(Type::List) => b"quicklist",
+        Some(Type::SortedSet) => b"skiplist",
+        Some(Type::Set | Type::Hash) => b"hashtable",
     });
     Ok(())
 }

@@ -1,5 +1,6 @@
 //! The commands, one family a file. Each file has its commands' functions and their table entries.
 
+mod arguments;
 mod bitmap;
 mod client;
 mod config;
@@ -21,6 +22,7 @@ mod set;
 mod sorted_set;
 mod stream;
 mod string;
+mod transaction;
 
 use crate::dispatch::Family;
 
@@ -35,6 +37,7 @@ pub const FAMILIES: &[Family] = &[
     Family { group: "set", commands: set::COMMANDS },
     Family { group: "sorted-set", commands: sorted_set::COMMANDS },
     Family { group: "stream", commands: stream::COMMANDS },
+    Family { group: "transactions", commands: &[transaction::COMMANDS] },
     Family { group: "connection", commands: &[connection::COMMANDS, client::COMMANDS] },
     Family {
         group: "server",

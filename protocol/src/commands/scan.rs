@@ -12,7 +12,8 @@ pub const COMMANDS: &[Command] = &[
         .summary("Returns some of the database's keys, and a cursor from which to go on.")
         .flags(&[Flags::READONLY])
         .categories(&[Categories::KEYSPACE])
-        .tips(&["nondeterministic_output", "request_policy:special", "response_policy:special"]),
+        .tips(&["nondeterministic_output", "request_policy:special", "response_policy:special"])
+        .roams(|_| true),
     Command::new("keys", 2, keys)
         .summary("Returns every key that matches a pattern, while all other clients wait.")
         .flags(&[Flags::READONLY])
@@ -23,7 +24,8 @@ pub const COMMANDS: &[Command] = &[
         .summary("Returns one of the database's keys, by chance.")
         .flags(&[Flags::READONLY])
         .categories(&[Categories::KEYSPACE])
-        .tips(&["request_policy:all_shards", "response_policy:special", "nondeterministic_output"]),
+        .tips(&["request_policy:all_shards", "response_policy:special", "nondeterministic_output"])
+        .roams(|_| true),
 ];
 
 /// Names that wait for their number to be known, which a reply must give first.

@@ -3,7 +3,7 @@
 use almandine_core::Access;
 use bitflags::bitflags;
 
-use super::{Call, Finder, KeyFlags, KeySpec, Outcome};
+use super::{Call, CommandError, Finder, KeyFlags, KeySpec, Outcome};
 
 bitflags! {
     /// Redis's command flags, in the order in which COMMAND lists them. `movablekeys` follows from the key specs.
@@ -57,6 +57,8 @@ pub enum Locking {
     FirstKey(Access),
     /// The keys that the specs find.
     Keys,
+    /// Those keys, once the clients that are due to be served from them have been.
+    KeysInTurn,
     /// The whole store.
     Everything,
 }
@@ -68,8 +70,7 @@ pub struct Command {
     pub name: &'static str,
     /// The number of arguments, the name included. Negative is "at least that many".
     pub arity: i32,
-    /// `None` for a container that does nothing without a subcommand.
-    pub run: Option<fn(&mut Call<'_>) -> Outcome>,
+    pub run: fn(&mut Call<'_>) -> Outcome,
     pub summary: &'static str,
     pub flags: Flags,
     categories: Categories,
@@ -83,11 +84,16 @@ pub struct Command {
     pub is_listed: bool,
     /// Whether it can take far longer than the size of its request and its reply suggests.
     pub is_costly: bool,
+    /// Whether it runs at once inside MULTI, and is not queued.
+    pub is_immediate: bool,
+    /// Whether a request may read keys that it does not name. In a transaction it then runs alone in the store.
+    pub roams: Option<fn(&[&[u8]]) -> bool>,
+    pub is_in_valkey: bool,
 }
 
 impl Command {
     pub const fn new(name: &'static str, arity: i32, run: fn(&mut Call<'_>) -> Outcome) -> Self {
-        Self { run: Some(run), arity, ..Self::container(name, &[]) }
+        Self { run, arity, ..Self::container(name, &[]) }
     }
 
     /// A command that only chooses among subcommands.
@@ -95,7 +101,7 @@ impl Command {
         Self {
             name,
             arity: -2,
-            run: None,
+            run: |call| Err(CommandError::wrong_arity(call.command.name)),
             summary: "",
             flags: Flags::empty(),
             categories: Categories::empty(),
@@ -106,6 +112,9 @@ impl Command {
             subcommands,
             is_listed: true,
             is_costly: false,
+            is_immediate: false,
+            roams: None,
+            is_in_valkey: true,
         }
     }
 
@@ -117,7 +126,7 @@ impl Command {
     pub const fn flags(self, flags: &[Flags]) -> Self {
         match flags {
             [] => self,
-            [first, rest @ ..] => Self { flags: self.flags.union(*first), ..self }.flags(rest),
+            [first, rest @ ..] => Self { flags: self.flags.union(*first), ..self }.with_locking().flags(rest),
         }
     }
 
@@ -131,11 +140,17 @@ impl Command {
 
     /// Says where the keys are. The dispatcher locks them.
     pub const fn keys(self, keys: &'static [KeySpec]) -> Self {
-        let locking = match keys {
+        Self { keys, ..self }.with_locking()
+    }
+
+    const fn with_locking(self) -> Self {
+        let locking = match self.keys {
+            [] => self.locking,
+            _ if self.flags.contains(Flags::BLOCKING) => Locking::KeysInTurn,
             [only] if only.is_first_argument_alone() => Locking::FirstKey(only.flags.access()),
             _ => Locking::Keys,
         };
-        Self { keys, locking, ..self }
+        Self { locking, ..self }
     }
 
     /// For a command whose specs cannot tell exactly which keys a request has, or what it does to them.
@@ -158,6 +173,18 @@ impl Command {
     /// Has the session look at the clock after this command, since a few bytes can ask much of it.
     pub const fn costly(self) -> Self {
         Self { is_costly: true, ..self }
+    }
+
+    pub const fn immediate(self) -> Self {
+        Self { is_immediate: true, ..self }
+    }
+
+    pub const fn roams(self, when: fn(&[&[u8]]) -> bool) -> Self {
+        Self { roams: Some(when), ..self }
+    }
+
+    pub const fn not_in_valkey(self) -> Self {
+        Self { is_in_valkey: false, ..self }
     }
 
     /// Has the command run alone in the store.
@@ -208,6 +235,6 @@ impl Command {
     /// its own, so that it sees all that came before it, and what follows gets a fresh clock and fresh limits.
     #[inline]
     pub fn runs_apart(&self) -> bool {
-        self.keys.is_empty() && !self.flags.contains(Flags::FAST)
+        self.keys.is_empty() && !self.flags.contains(Flags::FAST) && !self.is_immediate
     }
 }

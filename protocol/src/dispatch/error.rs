@@ -1,6 +1,6 @@
 //! How a command fails.
 
-use almandine_core::{Busy, Error};
+use almandine_core::{Busy, Error, KeyHash};
 
 /// What a command returns. After an error, the dispatcher drops whatever it has replied so far.
 pub type Outcome = Result<(), CommandError>;
@@ -12,6 +12,10 @@ pub enum CommandError {
     Built(Box<[u8]>),
     /// The command has changed nothing, and is to be run again after a pause.
     Busy,
+    /// The command has changed nothing, and is to be run again with these keys locked for reading too.
+    NeedsKeys(Box<[KeyHash]>),
+    /// The command has no answer yet. Only `Call::wait` says so.
+    Waits,
 }
 
 /// An error about an unknown command quotes at most this much of one argument.
@@ -25,6 +29,17 @@ impl CommandError {
 
     pub fn new(message: String) -> Self {
         Self::Built(message.into_bytes().into())
+    }
+
+    /// The text of the reply.
+    pub fn message(&self) -> &[u8] {
+        match self {
+            Self::Fixed(message) => message.as_bytes(),
+            Self::Built(message) => message,
+            Self::Busy | Self::NeedsKeys(_) | Self::Waits => {
+                b"ERR the command needs a second try, and cannot have one here"
+            }
+        }
     }
 
     /// A message with a client's text in it. As in Valkey, the text ends at its first NUL, and line breaks at the end of

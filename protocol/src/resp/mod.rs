@@ -9,5 +9,5 @@ mod request;
 
 pub use inline::unquote;
 pub use number::parse_integer;
-pub use reply::{CHUNK_BYTES, Reply, Version};
+pub use reply::{CHUNK_BYTES, Mark, Reply, Version};
 pub use request::{Parsed, Parser, Partial, ProtocolError};

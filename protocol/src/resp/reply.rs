@@ -23,7 +23,10 @@ pub enum Version {
 
 /// A place in the replies, to go back to.
 #[derive(Clone, Copy)]
-pub struct Mark(usize);
+pub struct Mark {
+    len: usize,
+    overflowed: bool,
+}
 
 /// One connection's unsent replies. Types that RESP2 lacks are written as their nearest there.
 #[derive(Default)]
@@ -44,6 +47,11 @@ impl Reply {
     #[inline]
     pub fn ok(&mut self) {
         self.buffer.extend_from_slice(b"+OK\r\n");
+    }
+
+    #[inline]
+    pub fn queued(&mut self) {
+        self.buffer.extend_from_slice(b"+QUEUED\r\n");
     }
 
     /// A status of our own, with no line break in it.
@@ -198,20 +206,29 @@ impl Reply {
 
     #[inline]
     pub fn mark(&self) -> Mark {
-        Mark(self.len())
+        Mark { len: self.len(), overflowed: self.overflowed }
     }
 
-    /// Forgets what was written after `mark`. Nothing may have been taken since, and any overflow must have come
-    /// after it.
+    /// Forgets what was written after `mark`. Nothing may have been taken since.
     #[cold]
-    pub fn rewind(&mut self, Mark(len): Mark) {
+    pub fn rewind(&mut self, Mark { len, overflowed }: Mark) {
         while self.queued_bytes > len {
             let chunk = self.queue.pop_back().expect("queued bytes are in the queue");
             self.queued_bytes -= chunk.len();
             self.buffer = if let Chunk::Owned(buffer) = chunk { buffer } else { Vec::new() };
         }
         self.buffer.truncate(len - self.queued_bytes);
-        self.overflowed = false;
+        self.overflowed = overflowed;
+    }
+
+    /// Adds replies that were written elsewhere.
+    pub fn append(&mut self, other: Self) {
+        if !other.queue.is_empty() {
+            self.cut();
+            other.queue.into_iter().for_each(|chunk| self.enqueue(chunk));
+        }
+        self.buffer.extend_from_slice(&other.buffer);
+        self.overflowed |= other.overflowed;
     }
 
     /// Past this many waiting bytes, all further ones are dropped, even in the middle of one reply. 0 is no limit.

@@ -12,12 +12,13 @@ use std::io;
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::Poll;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use almandine_core::runtime::{Chunk, Receiver, Runtime, Sender};
 use connection::{Connection, Status};
 use futures::FutureExt;
 use futures::future::{Fuse, FusedFuture, select};
+use input::Input;
 pub use pipeline::Pipeline;
 
 use crate::clients::{Handle, Message};
@@ -35,6 +36,7 @@ enum Event<R: Runtime> {
     Received(R::Receiver, (io::Result<usize>, Box<[u8]>)),
     Rested,
     Alarm,
+    Deadline,
     Message(Message),
 }
 
@@ -61,6 +63,12 @@ async fn alarm<R: Runtime>() -> Event<R> {
     Event::Alarm
 }
 
+/// It may end early, since the runtimes' timers reach only so far.
+async fn until<R: Runtime>(deadline: Instant) -> Event<R> {
+    R::sleep(deadline.saturating_duration_since(Instant::now()).min(Duration::from_secs(3600))).await;
+    Event::Deadline
+}
+
 /// Serves one connection until it ends.
 pub async fn run<R: Runtime>(
     place: &Workplace,
@@ -68,18 +76,23 @@ pub async fn run<R: Runtime>(
     receiver: R::Receiver,
     sender: R::Sender,
 ) -> io::Result<()> {
-    let (mut connection, landing) = Connection::new(place, Arc::clone(&handle));
+    let (mut input, mut has_hung_up) = (Input::default(), false);
     // Each half is here while it is idle, and inside its future while it works.
-    let (mut receiver, mut sender) = (Some((receiver, landing)), Some(sender));
+    let (mut receiver, mut sender) = (Some((receiver, input.first_landing())), Some(sender));
     let mut half_sent = None;
-    let mut has_hung_up = false;
     let (mut receiving, mut sending) = (pin!(Fuse::terminated()), pin!(Fuse::terminated()));
     let (mut resting, mut alarming) = (pin!(Fuse::terminated()), pin!(Fuse::terminated()));
+    let (mut timing, mut timed) = (pin!(Fuse::terminated()), None);
+    // Last, so that it is dropped first: the client must be out of every queue before its descriptor can be another's.
+    let mut connection = Connection::new(place, Arc::clone(&handle), input);
 
     let mut status = Status::Starved;
     loop {
         if resting.is_terminated() {
             status = connection.run();
+            if status == Status::Waiting && has_hung_up {
+                connection.abandon_wait();
+            }
             if matches!(status, Status::Tired | Status::Blocked) {
                 resting.set(rest::<R>(place, status).fuse());
             }
@@ -90,6 +103,10 @@ pub async fn run<R: Runtime>(
         }
         if alarming.is_terminated() && (grace.is_some() || connection.has_large_buffers()) {
             alarming.set(alarm::<R>().fuse());
+        }
+        if timed != connection.deadline() {
+            timed = connection.deadline();
+            timing.set(timed.map_or_else(Fuse::terminated, |deadline| until::<R>(deadline).fuse()));
         }
         let has_run_all = status == Status::Finishing || (status == Status::Starved && has_hung_up);
         if status == Status::Dropped {
@@ -115,6 +132,7 @@ pub async fn run<R: Runtime>(
                 .or_else(|| ready(receiving.as_mut().poll(context)))
                 .or_else(|| ready(resting.as_mut().poll(context)))
                 .or_else(|| ready(alarming.as_mut().poll(context)))
+                .or_else(|| ready(timing.as_mut().poll(context)))
                 .or_else(|| ready(handle.mailbox.poll_take(context)).map(Event::Message));
             event.map_or_else(
                 || {
@@ -136,8 +154,9 @@ pub async fn run<R: Runtime>(
             }
             Event::Rested => connection.rested(),
             Event::Alarm => connection.shrink_if_idle(),
+            Event::Deadline => timed = None,
             Event::Message(message) => {
-                if connection.obey(message) == Status::Dropped {
+                if !connection.obey(message) {
                     return Ok(());
                 }
             }

@@ -7,10 +7,10 @@
 use std::mem;
 use std::ops::Range;
 
-use almandine_core::{Access, Batch, Busy, Database, Key, KeyHash, UnixMillis};
+use almandine_core::{Access, Batch, Busy, Database, Key, KeyHash, UnixMillis, Waiter};
 
 use crate::clients::Client;
-use crate::dispatch::{Command, Dispatcher, Request};
+use crate::dispatch::{Command, Dispatcher, Halt, Request, serve_waiters};
 use crate::resp::{CHUNK_BYTES, Parsed, Parser, Partial, ProtocolError, Reply, unquote};
 use crate::worker::Workplace;
 use crate::{Limits, Service};
@@ -92,6 +92,13 @@ impl Pipeline {
         &self.limits.0
     }
 
+    /// Serves whoever is due in the queues that `waiter` is in.
+    pub fn serve_queues_of(&mut self, waiter: &Waiter, place: &Workplace) -> Result<(), Busy> {
+        let mut batch = self.store.batch()?;
+        batch.serve_queues_of(waiter);
+        serve_waiters(&mut batch, place, &self.limits.0)
+    }
+
     /// Runs the first group of requests in `input`.
     #[inline(never)]
     pub fn run_group(
@@ -101,9 +108,8 @@ impl Pipeline {
         client: &mut Client,
         reply: &mut Reply,
     ) -> Result<Group, Busy> {
-        let (service, counts) = (&*place.service, &place.counts);
         let mut batch = self.store.batch()?;
-        let (limits, table) = (&self.limits.0, &service.table);
+        let (limits, table) = (&self.limits.0, &place.service.table);
         let unquoted;
         let mut arguments: Vec<&[u8]> = mem::take(&mut self.arguments);
         let mut requests: Vec<Pending<'_>> = mem::take(&mut self.requests);
@@ -158,18 +164,24 @@ impl Pipeline {
         batch.prefetch(requests.iter().filter_map(|request| request.first_key).map(Key::hash));
 
         let (now, full_reply) = (batch.now(), reply.len() + CHUNK_BYTES);
-        let mut dispatcher = Dispatcher { service, limits, counts, client, reply, locks: &mut self.locks };
+        let mut dispatcher = Dispatcher { place, limits, client, reply, locks: &mut self.locks };
         let (mut ran, mut was_slow) = (0, false);
         for &Pending { command, arguments: ref range, ref first_key, .. } in &requests {
             let request = Request { command, args: &arguments[range.clone()], first_key: first_key.as_ref() };
-            if dispatcher.dispatch(&mut batch, request).is_err() {
+            let flow = dispatcher.dispatch(&mut batch, request);
+            if flow == Err(Halt::Busy) {
                 end = End::Busy;
                 break;
             }
             ran += 1;
             was_slow = command.is_some_and(|command| command.is_costly) && UnixMillis::now().0 - now.0 >= GROUP_MILLIS;
             let reply = &dispatcher.reply;
-            if was_slow || dispatcher.client.is_closing || reply.len() >= full_reply || reply.has_overflowed() {
+            if flow.is_err()
+                || was_slow
+                || dispatcher.client.is_closing
+                || reply.len() >= full_reply
+                || reply.has_overflowed()
+            {
                 end = End::Full;
                 break;
             }

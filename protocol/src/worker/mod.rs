@@ -2,7 +2,7 @@
 
 mod pacer;
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::io;
 use std::panic::AssertUnwindSafe;
 use std::rc::Rc;
@@ -35,6 +35,8 @@ pub struct Workplace {
     pub pipeline: RefCell<Pipeline>,
     pub counts: Counts,
     pub pacer: Rc<Pacer>,
+    /// Where a packed collection is changed.
+    pub packing: Cell<Vec<u8>>,
     number: usize,
 }
 
@@ -58,8 +60,8 @@ impl Worker {
     pub async fn run<R: Runtime>(self, ready: impl FnOnce()) -> io::Result<()> {
         let Self { service, number, mut inbox } = self;
         let pipeline = RefCell::new(Pipeline::new(&service));
-        let place =
-            Rc::new(Workplace { service, pipeline, counts: Counts::default(), pacer: Pacer::start::<R>()?, number });
+        let (counts, packing) = (Counts::default(), Cell::default());
+        let place = Rc::new(Workplace { service, pipeline, counts, pacer: Pacer::start::<R>()?, packing, number });
         ready();
         while let Some(arrival) = inbox.next().await {
             R::spawn(serve::<R>(Rc::clone(&place), arrival));

@@ -205,6 +205,15 @@ impl Dice {
         [prefix.into(), self.text(digits, 0..=22), ".".into(), self.text(digits, 0..=22), exponent.into()].concat()
     }
 
+    /// A blocking command's timeout, in seconds.
+    pub fn timeout(&mut self) -> Argument {
+        match self.below(8) {
+            0 => self.integer(-1..=1),
+            1 => self.pick(&["-0.0001", "-0.002", "1e15", "1e17", "1e400", "inf", "nan", "1.", "1 "]).into(),
+            _ => self.pick(&["0", "1", "0.5"]).into(),
+        }
+    }
+
     pub fn database(&mut self) -> Argument {
         if self.one_in(6) { self.integer(-1..=16) } else { self.below(2).to_string().into() }
     }

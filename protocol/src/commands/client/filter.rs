@@ -129,7 +129,7 @@ impl<'a> Test<'a> {
             Self::Database(database) => client.activity.database == *database,
             Self::AgeAtLeast(seconds) => client.age_seconds() >= *seconds,
             Self::IdleAtLeast(seconds) => client.idle_seconds() >= *seconds,
-            Self::Flags(flags) => flags.iter().all(|&flag| flag == client.flag()),
+            Self::Flags(flags) => flags.iter().all(|&flag| client.flags().contains(char::from(flag))),
             Self::Capabilities(capabilities) => capabilities.is_empty(),
             Self::Type { is_normal } => *is_normal,
             Self::DefaultUser => true,

@@ -8,7 +8,7 @@ use view::{View, shown};
 
 use super::introspection::help;
 use crate::clients::{Handle, ReplyMode};
-use crate::dispatch::{Call, Categories, Command, CommandError, Flags, Outcome};
+use crate::dispatch::{Answer, Call, Categories, Command, CommandError, Flags, Outcome};
 
 pub const COMMANDS: &[Command] =
     &[Command::container("client", SUBCOMMANDS).summary("Names, lists and closes connections.")];
@@ -40,6 +40,9 @@ const SUBCOMMANDS: &[Command] = &[
         .tips(&["nondeterministic_output"]),
     subcommand("client|kill", -3, kill)
         .summary("Closes the connection from an address, or all that pass the given filters.")
+        .flags(&[Flags::ADMIN, Flags::NOSCRIPT]),
+    subcommand("client|unblock", -3, unblock)
+        .summary("Ends a connection's blocking command, as by its TIMEOUT or with an ERROR.")
         .flags(&[Flags::ADMIN, Flags::NOSCRIPT]),
     subcommand("client|reply", 3, reply)
         .summary("Turns this connection's replies ON or OFF, or has it SKIP the next.")
@@ -149,6 +152,19 @@ fn close(call: &mut Call<'_>, handle: &Handle) -> bool {
     let is_caller = handle.id == call.client.handle.id;
     call.client.is_closing |= is_caller;
     is_caller || call.service.clients.kill(handle)
+}
+
+fn unblock(call: &mut Call<'_>) -> Outcome {
+    let answer = match call.args[3..] {
+        [reason] if reason.eq_ignore_ascii_case(b"error") => Answer::Interrupted,
+        [reason] if !reason.eq_ignore_ascii_case(b"timeout") => {
+            return Err(CommandError::Fixed("ERR CLIENT UNBLOCK reason should be TIMEOUT or ERROR"));
+        }
+        _ => Answer::TimedOut,
+    };
+    let handle = call.service.clients.get(call.integer(2)? as u64);
+    call.reply.integer(handle.is_some_and(|handle| handle.unblock(&call.service.store, answer)).into());
+    Ok(())
 }
 
 fn reply(call: &mut Call<'_>) -> Outcome {

@@ -31,6 +31,7 @@ impl<'a> View<'a> {
             activity.version = call.reply.version;
             activity.last_command = call.client.last_command;
             activity.last_active = now;
+            activity.watched_keys = call.client.watches.len();
         }
         Self { handle, profile, activity, is_caller, now }
     }
@@ -47,31 +48,37 @@ impl<'a> View<'a> {
         (self.now.0 - then.0).max(0) / 1000
     }
 
-    /// Redis's letter for a Unix socket, or for nothing special. Its others are for states that no client has here.
-    pub fn flag(&self) -> u8 {
-        if self.handle.endpoints.is_unix { b'U' } else { b'N' }
+    /// Redis's letters for a transaction, a blocking command and a Unix socket, or for none of them.
+    pub fn flags(&self) -> String {
+        let (is_in_multi, is_blocked) = (self.activity.queued.is_some(), self.profile.waiter.is_some());
+        let letters = [('x', is_in_multi), ('b', is_blocked), ('U', self.handle.endpoints.is_unix)];
+        let flags: String = letters.into_iter().filter_map(|(letter, applies)| applies.then_some(letter)).collect();
+        if flags.is_empty() { "N".into() } else { flags }
     }
 
-    /// Appends the client's line. Libraries expect the fields about subscriptions and transactions, of which there are
-    /// none. Arguments are borrowed from the input and replies are in no list, so `argv-mem` and `oll` are 0.
+    /// Appends the client's line. Libraries expect the fields about subscriptions, of which there are none. Arguments
+    /// are borrowed from the input and replies are in no list, so `argv-mem` and `oll` are 0.
     pub fn describe(&self, text: &mut Vec<u8>) {
         let Handle { id, endpoints, descriptor, .. } = self.handle;
         let Activity { input_bytes, input_capacity, output_bytes, received_bytes, sent_bytes, commands, .. } =
             self.activity;
+        let Activity { queued_bytes, watched_keys, .. } = self.activity;
         let Profile { name, library_name, library_version, .. } = &*self.profile;
 
         let identity = format!("id={id} addr={} laddr={} fd={descriptor} name=", endpoints.peer, endpoints.local);
         let state = format!(
-            " age={age} idle={idle} flags={flag} capa= db={database} sub=0 psub=0 ssub=0 multi=-1 watch=0 \
-             qbuf={input_bytes} qbuf-free={input_room} argv-mem=0 multi-mem=0 obl={output_bytes} oll=0 \
-             omem={output_bytes} tot-mem={memory} events={events} cmd={command} user={USER} redir=-1 resp={version} \
-             lib-name=",
+            " age={age} idle={idle} flags={flag} capa= db={database} sub=0 psub=0 ssub=0 multi={queued} watch={watched_keys} \
+             qbuf={input_bytes} qbuf-free={input_room} argv-mem=0 multi-mem={queued_bytes} obl={output_bytes} \
+             oll=0 omem={output_bytes} tot-mem={memory} events={events} cmd={command} user={USER} redir=-1 \
+             resp={version} lib-name=",
             age = self.age_seconds(),
             idle = self.idle_seconds(),
-            flag = char::from(self.flag()),
+            flag = self.flags(),
+            queued = self.activity.queued.map_or(-1, |queued| queued as i64),
             database = self.activity.database.number(),
             input_room = input_capacity.saturating_sub(input_bytes),
-            memory = input_capacity + output_bytes + name.len() + library_name.len() + library_version.len(),
+            memory =
+                input_capacity + output_bytes + queued_bytes + name.len() + library_name.len() + library_version.len(),
             events = if output_bytes == 0 { "r" } else { "rw" },
             command = self.activity.last_command.map_or("NULL", |command| command.name),
             version = self.activity.version as u8,

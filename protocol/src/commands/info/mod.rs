@@ -13,6 +13,7 @@ use almandine_core::{Cursor, Database, KeyCounts, Statistics};
 use process::Usage;
 use report::Report;
 
+use crate::clients::Profile;
 use crate::dispatch::{Call, Categories, Command, Flags, Outcome};
 use crate::service::Statistic;
 
@@ -85,7 +86,10 @@ fn server(report: &mut Report, Call { service, .. }: &Call<'_>) {
 fn clients(report: &mut Report, call: &Call<'_>) {
     report.field("connected_clients", call.service.clients.len());
     report.field("maxclients", call.limits.max_clients);
-    report.field("blocked_clients", 0);
+    let all = call.service.clients.all();
+    let count = |is_counted: fn(&Profile) -> bool| all.iter().filter(|client| is_counted(&client.profile())).count();
+    report.field("blocked_clients", count(|profile| profile.waiter.is_some()));
+    report.field("watching_clients", count(|profile| profile.activity.watched_keys > 0));
 }
 
 /// `used_memory` is the store's. Clients' buffers show in CLIENT LIST, and in the resident size.

@@ -1,5 +1,6 @@
 //! A table entry, in the forms of COMMAND INFO and COMMAND DOCS.
 
+use crate::commands::info::SERVER_NAME;
 use crate::dispatch::{Command, Extent, KeyFlags, KeySpec, Listed};
 use crate::resp::Reply;
 
@@ -28,9 +29,13 @@ pub fn info(reply: &mut Reply, command: &Command) {
 pub fn docs(reply: &mut Reply, Listed { group, command }: Listed) {
     let has_subcommands = !command.subcommands.is_empty();
     reply.bulk(command.name.as_bytes());
-    reply.map(2 + usize::from(has_subcommands));
+    reply.map(2 + usize::from(!command.is_in_valkey) + usize::from(has_subcommands));
     for text in ["summary", command.summary, "group", group] {
         reply.bulk(text.as_bytes());
+    }
+    if !command.is_in_valkey {
+        reply.bulk(b"module");
+        reply.bulk(SERVER_NAME.as_bytes());
     }
     if has_subcommands {
         reply.bulk(b"subcommands");

@@ -50,7 +50,7 @@ fn scan(dice: &mut Dice) -> Vec<Argument> {
         8..15 => vec![dice.word("count"), if dice.one_in(4) { dice.integer(-1..=3) } else { dice.integer(4..=1000) }],
         _ => vec![
             dice.word("type"),
-            dice.one_of(&["string", "string", "string", "hash", "list", "zset", "none", "bogus"]),
+            dice.one_of(&["string", "string", "string", "hash", "list", "set", "stream", "zset", "none", "bogus"]),
         ],
     });
     [vec![cursor.into()], options].concat()
@@ -78,10 +78,12 @@ fn random_key_is_present(client: &mut Client, command: &Command) -> Value {
     if client.run("KEYS *").items().contains(&reply) { Value::simple("a key of the database") } else { reply }
 }
 
-/// Valkey's encoding of a string depends on its history; Almandine's on its content alone.
+/// Which of a type's encodings a value has depends on each server's limits, and on the value's history.
 fn any_encoding(reply: Value) -> Value {
     if ["int", "embstr", "raw"].map(Value::bulk).contains(&reply) {
         Value::simple("a string's encoding")
+    } else if ["listpack", "intset", "quicklist", "skiplist", "hashtable"].map(Value::bulk).contains(&reply) {
+        Value::simple("a collection's encoding")
     } else {
         reply
     }

@@ -13,6 +13,7 @@ mod set;
 mod sorted_set;
 mod stream;
 mod string;
+mod transaction;
 
 use std::sync::LazyLock;
 
@@ -34,6 +35,7 @@ const FAMILIES: &[&[Generator]] = &[
     expiry::GENERATORS,
     key::GENERATORS,
     string::GENERATORS,
+    transaction::GENERATORS,
 ];
 
 /// The commands that read all of a key whose TYPE is `kind`.
@@ -67,11 +69,15 @@ pub fn generate(dice: &mut Dice) -> Vec<Command> {
     if dice.one_in(200) {
         return vec![dice.repeat(1..=5, |dice| vec![dice.junk()])];
     }
-    let mut ticket = dice.below(chosen().iter().map(|generator| generator.weight as usize).sum());
-    for generator in chosen() {
+    draw(dice, chosen()).generate(dice)
+}
+
+fn draw(dice: &mut Dice, among: &[&'static Generator]) -> &'static Generator {
+    let mut ticket = dice.below(among.iter().map(|generator| generator.weight as usize).sum());
+    for generator in among {
         match ticket.checked_sub(generator.weight as usize) {
             Some(rest) => ticket = rest,
-            None => return generator.generate(dice),
+            None => return generator,
         }
     }
     unreachable!("the ticket is below the sum of the weights")

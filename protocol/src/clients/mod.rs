@@ -1,15 +1,15 @@
 //! Clients: what a session knows of its own, and what others may see of it and do to it.
 
+mod mailbox;
+
 use std::collections::BTreeMap;
 use std::os::fd::RawFd;
-use std::sync::atomic::{AtomicU8, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::task::{Context, Poll};
 
-use almandine_core::{Database, UnixMillis};
-use futures::task::AtomicWaker;
+use almandine_core::{Database, Store, UnixMillis, Waiter, Watches};
+pub use mailbox::{Mailbox, Message};
 
-use crate::dispatch::Command;
+use crate::dispatch::{Answer, Command, Multi, Patience, Waiting};
 use crate::resp::Version;
 
 /// The one user, whom every client is.
@@ -55,11 +55,33 @@ pub struct Client {
     pub last_command: Option<&'static Command>,
     /// Set by a command to end the connection: no later request runs, and the replies so far are sent.
     pub is_closing: bool,
+    pub multi: Multi,
+    pub watches: Watches,
+    pub patience: Patience,
+    /// While it is set, no later request runs.
+    pub waiting: Option<Waiting>,
 }
 
 impl Client {
     pub fn new(handle: Arc<Handle>) -> Self {
-        Self { handle, database: Database::default(), reply_mode: ReplyMode::On, last_command: None, is_closing: false }
+        Self {
+            handle,
+            database: Database::default(),
+            reply_mode: ReplyMode::On,
+            last_command: None,
+            is_closing: false,
+            multi: Multi::default(),
+            watches: Watches::default(),
+            patience: Patience::Full,
+            waiting: None,
+        }
+    }
+
+    /// Drops the queued requests and the watches.
+    #[inline]
+    pub fn end_transaction(&mut self, store: &Store) {
+        self.multi.close();
+        store.unwatch(&mut self.watches);
     }
 }
 
@@ -98,6 +120,22 @@ impl Handle {
     pub fn profile(&self) -> MutexGuard<'_, Profile> {
         self.profile.lock().unwrap_or_else(PoisonError::into_inner)
     }
+
+    /// Tells the session how its wait has ended. Only whoever has served or withdrawn the waiter does.
+    pub fn answer(&self, answer: Answer) {
+        self.profile().waiter = None;
+        self.mailbox.deliver(answer);
+    }
+
+    /// Ends the client's wait with this answer. False if it was not waiting.
+    pub fn unblock(&self, store: &Store, answer: Answer) -> bool {
+        let waiter = self.profile().waiter.clone();
+        let is_withdrawn = waiter.is_some_and(|waiter| store.withdraw(&waiter));
+        if is_withdrawn {
+            self.answer(answer);
+        }
+        is_withdrawn
+    }
 }
 
 /// What CLIENT LIST shows of a client. Commands set the names; the session keeps the activity up to date.
@@ -106,6 +144,8 @@ pub struct Profile {
     pub library_name: Box<[u8]>,
     pub library_version: Box<[u8]>,
     pub activity: Activity,
+    /// While the client is blocked.
+    pub waiter: Option<Arc<Waiter>>,
 }
 
 /// A session's figures, as of the last time that it stopped running requests.
@@ -124,49 +164,10 @@ pub struct Activity {
     pub input_capacity: usize,
     /// Replies not yet sent.
     pub output_bytes: usize,
-}
-
-/// What another thread can tell a session. A later one in this list overrides an earlier.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Message {
-    /// Run nothing more, send the replies that are waiting, and close.
-    Finish = 1,
-    /// Close now.
-    Kill = 2,
-}
-
-/// The only way into a session from outside.
-#[derive(Default)]
-pub struct Mailbox {
-    /// A `Message`, or 0.
-    message: AtomicU8,
-    waker: AtomicWaker,
-}
-
-impl Mailbox {
-    pub fn post(&self, message: Message) {
-        self.message.fetch_max(message as u8, Ordering::AcqRel);
-        self.waker.wake();
-    }
-
-    /// Takes the message that waits, if one does.
-    #[inline]
-    pub fn take(&self) -> Option<Message> {
-        if self.message.load(Ordering::Acquire) == 0 {
-            return None;
-        }
-        Some(if self.message.swap(0, Ordering::AcqRel) == Message::Kill as u8 {
-            Message::Kill
-        } else {
-            Message::Finish
-        })
-    }
-
-    #[inline]
-    pub fn poll_take(&self, context: &Context<'_>) -> Poll<Message> {
-        self.waker.register(context.waker());
-        self.take().map_or(Poll::Pending, Poll::Ready)
-    }
+    /// The requests of an open transaction.
+    pub queued: Option<usize>,
+    pub queued_bytes: usize,
+    pub watched_keys: usize,
 }
 
 /// Every connected client.
@@ -203,9 +204,17 @@ impl Clients {
             input_bytes: 0,
             input_capacity: 0,
             output_bytes: 0,
+            queued: None,
+            queued_bytes: 0,
+            watched_keys: 0,
         };
-        let profile =
-            Profile { name: Box::default(), library_name: Box::default(), library_version: Box::default(), activity };
+        let profile = Profile {
+            name: Box::default(),
+            library_name: Box::default(),
+            library_version: Box::default(),
+            activity,
+            waiter: None,
+        };
         let (id, profile, mailbox) = (roll.last_id, Mutex::new(profile), Mailbox::default());
         let handle = Arc::new(Handle { id, endpoints, descriptor, connected_at: now, mailbox, profile });
         roll.by_id.insert(id, Arc::clone(&handle));
@@ -227,6 +236,10 @@ impl Clients {
 
     pub fn len(&self) -> usize {
         self.roll().by_id.len()
+    }
+
+    pub fn get(&self, id: u64) -> Option<Arc<Handle>> {
+        self.roll().by_id.get(&id).cloned()
     }
 
     /// In order of id.

@@ -1,5 +1,7 @@
 //! A connection's state and decisions, with no I/O: bytes go in, and bytes and a status come out.
 
+mod waiting;
+
 use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -39,6 +41,8 @@ pub enum Status {
     Tired,
     /// To wait for a latch.
     Blocked,
+    /// The answer to a blocking command, or its deadline. Input is still taken, to see the client leave.
+    Waiting,
     /// To send what is left, and close.
     Finishing,
     /// To close now.
@@ -62,30 +66,33 @@ pub struct Connection<'a> {
     /// The bytes received and sent as of the last alarm.
     traffic_at_alarm: u64,
     above_soft_limit_since: Option<Instant>,
+    is_nudged: bool,
+}
+
+impl Drop for Connection<'_> {
+    fn drop(&mut self) {
+        self.abandon_wait();
+        self.client.end_transaction(&self.place.service.store);
+    }
 }
 
 impl<'a> Connection<'a> {
-    /// A connection, and the buffer for its first receive.
-    pub fn new(place: &'a Workplace, handle: Arc<Handle>) -> (Self, Box<[u8]>) {
-        let (mut input, activity) = (Input::default(), handle.profile().activity);
-        let landing = input.first_landing();
-        let (client, reply) = (Client::new(handle), Reply::default());
-        (
-            Self {
-                place,
-                client,
-                input,
-                reply,
-                sending_bytes: 0,
-                activity,
-                work: 0,
-                sending_work: 0,
-                turn_began: None,
-                traffic_at_alarm: 0,
-                above_soft_limit_since: None,
-            },
-            landing,
-        )
+    pub fn new(place: &'a Workplace, handle: Arc<Handle>, input: Input) -> Self {
+        let activity = handle.profile().activity;
+        Self {
+            place,
+            client: Client::new(handle),
+            input,
+            reply: Reply::default(),
+            sending_bytes: 0,
+            activity,
+            work: 0,
+            sending_work: 0,
+            turn_began: None,
+            traffic_at_alarm: 0,
+            above_soft_limit_since: None,
+            is_nudged: false,
+        }
     }
 
     fn limits(&self) -> Limits {
@@ -156,9 +163,14 @@ impl<'a> Connection<'a> {
         UnixMillis::now().0 - self.activity.last_active.0 < recently.as_millis() as i64
     }
 
-    pub fn obey(&mut self, message: Message) -> Status {
-        self.client.is_closing = true;
-        if message == Message::Kill { Status::Dropped } else { Status::Finishing }
+    /// False if the connection must close now.
+    pub fn obey(&mut self, message: Message) -> bool {
+        match message {
+            Message::Kill | Message::Finish => self.client.is_closing = true,
+            Message::Nudge => self.is_nudged = true,
+            Message::Answered => {}
+        }
+        message != Message::Kill
     }
 
     /// Runs requests until it has to stop.
@@ -175,7 +187,10 @@ impl<'a> Connection<'a> {
     fn run_group(&mut self) -> Option<Status> {
         let limits = self.limits();
         if let Some(message) = self.client.handle.mailbox.take() {
-            return Some(self.obey(message));
+            return (!self.obey(message)).then_some(Status::Dropped);
+        }
+        if self.client.waiting.is_some() {
+            return self.go_on_waiting(&limits);
         }
         if self.work >= TURN {
             return Some(Status::Tired);
@@ -201,7 +216,7 @@ impl<'a> Connection<'a> {
             Err(Busy) => return Some(Status::Blocked),
         };
         self.reply.cut_if_full();
-        if self.reply.has_overflowed() || (1..self.unsent_bytes()).contains(&limits.output_hard_bytes) {
+        if self.is_over_output_limit(&limits) {
             return Some(self.drop_for_output());
         }
         self.input.consume(group.len);
@@ -247,6 +262,10 @@ impl<'a> Connection<'a> {
         None
     }
 
+    fn is_over_output_limit(&self, limits: &Limits) -> bool {
+        self.reply.has_overflowed() || (1..self.unsent_bytes()).contains(&limits.output_hard_bytes)
+    }
+
     /// A client that does not read cannot be told why.
     pub fn drop_for_output(&mut self) -> Status {
         let handle = &self.client.handle;
@@ -277,6 +296,9 @@ impl<'a> Connection<'a> {
             input_bytes: self.input.len(),
             input_capacity: self.input.capacity(),
             output_bytes: self.unsent_bytes(),
+            queued: self.client.multi.len(),
+            queued_bytes: self.client.multi.memory(),
+            watched_keys: self.client.watches.len(),
             ..self.activity
         };
     }

@@ -1,0 +1,75 @@
+//! Watching keys and waiting for them, which begins under their latches.
+
+use std::sync::Arc;
+
+use super::Transaction;
+use crate::interest::{Name, Stir};
+use crate::record::{self, Slot};
+use crate::{Access, Database, Errand, Error, Key, KeyHash, Kind, Waiter, Wanted, Watches};
+
+#[doc(hidden)]
+impl Transaction<'_> {
+    fn check_locked(&self, hash: KeyHash) -> Result<(), Error> {
+        self.locks.hold(&self.scope.tables.index, hash).map(drop).ok_or(Error::NotLocked)
+    }
+
+    /// Begins to watch a key, which need not exist.
+    pub fn watch(&self, key: Key<'_>, watches: &mut Watches) -> Result<(), Error> {
+        watches.add(&self.scope.shared.interests, Name::of(key), self.find(key)?.and_then(Slot::deadline));
+        Ok(())
+    }
+
+    /// Ends all watches, whose keys must be locked. True if none has been written, and nothing in them has expired.
+    #[inline]
+    pub fn end_watches(&self, watches: &mut Watches) -> bool {
+        debug_assert!(watches.hashes().all(|hash| self.check_locked(hash).is_ok()));
+        watches.is_empty() || {
+            let (is_written, deadline) = watches.end(&self.scope.shared.interests);
+            !is_written && !self.scope.clock.has_passed(deadline)
+        }
+    }
+
+    /// Puts `errand` last in the queues of `keys`. Each time that it runs, it gets `locks`, which must cover them.
+    pub fn enlist<'k>(
+        &self,
+        keys: impl Iterator<Item = Key<'k>>,
+        locks: Vec<(KeyHash, Access)>,
+        wanted: Wanted,
+        errand: Box<dyn Errand>,
+    ) -> Result<Arc<Waiter>, Error> {
+        let names = keys.map(|key| self.check_locked(key.hash()).map(|()| Name::of(key))).collect::<Result<_, _>>()?;
+        Ok(self.scope.shared.interests.enlist(names, locks, wanted, errand))
+    }
+
+    /// Whether a waiter is due on the key, so that a newcomer must not go first. The batch is then to serve it.
+    #[inline]
+    pub fn defer_to_waiters(&mut self, hash: KeyHash, database: Database) -> bool {
+        let name = Name { hash, database };
+        self.scope.shared.interests.first_due(name).inspect(|_| self.local.due.push_back(name)).is_some()
+    }
+
+    /// Has the key's waiters run again, though it has had no write that they would be told of.
+    pub fn wake_waiters(&mut self, key: Key<'_>) -> Result<(), Error> {
+        self.locks.hold_mut(&self.scope.tables.index, key.hash()).ok_or(Error::NotLocked)?;
+        self.scope.shared.interests.stir(Name::of(key), Stir::Waiters, &mut self.local.due);
+        Ok(())
+    }
+
+    pub(crate) fn kind_by_hash(&self, Name { hash, database }: Name) -> Option<Kind> {
+        let hold = self.locks.hold(&self.scope.tables.index, hash).expect("the key is locked");
+        record::find_by_hash(self.scope, hold, hash, self.scope.shared.spaces.of(database))
+            .map(|slot| slot.link().kind())
+    }
+
+    /// Before whole databases change: stirs each name of interest that is a key in one of the databases that `bearing`
+    /// gives for its own. Needs a lock on everything.
+    pub(super) fn stir_present<const N: usize>(&mut self, bearing: impl Fn(Database) -> Option<[Database; N]>) {
+        let interests = &self.scope.shared.interests;
+        for name in interests.names() {
+            let mut databases = bearing(name.database).into_iter().flatten();
+            if databases.any(|database| self.kind_by_hash(Name { database, ..name }).is_some()) {
+                interests.stir(name, Stir::All, &mut self.local.due);
+            }
+        }
+    }
+}

@@ -1,0 +1,64 @@
+//! Arguments that several families have in common.
+
+use std::ops::Range;
+
+use crate::dispatch::{Call, CommandError};
+use crate::resp::parse_integer;
+
+/// The places from `first` through `last` among `len`, where a negative one counts from the end.
+#[inline]
+pub fn ranks(first: i64, last: i64, len: usize) -> Range<usize> {
+    let place = |index: i64| if index < 0 { index + len as i64 } else { index };
+    let end = place(last).saturating_add(1).clamp(0, len as i64);
+    place(first).clamp(0, end) as usize..end as usize
+}
+
+impl Call<'_> {
+    /// The argument at `position`, as a number of at least `least`. Anything else gets `complaint`.
+    #[inline]
+    pub fn at_least(&self, position: usize, least: i64, complaint: &'static str) -> Result<usize, CommandError> {
+        let number = parse_integer(self.args[position]).filter(|&number| number >= least);
+        number.map(|number| number as usize).ok_or(CommandError::Fixed(complaint))
+    }
+
+    /// The argument at `position`, as an integer whose sign gives a direction, so that it must have an opposite.
+    pub fn signed_count(&self, position: usize) -> Result<i64, CommandError> {
+        Some(self.integer(position)?).filter(|&number| number != i64::MIN).ok_or(CommandError::Fixed(
+            "ERR value is out of range, value must between -9223372036854775807 and 9223372036854775807",
+        ))
+    }
+
+    /// What the word at `position` stands for, in any case.
+    #[inline]
+    pub fn choice<T: Copy>(&self, position: usize, choices: &[(&str, T)]) -> Result<T, CommandError> {
+        let word = self.args.get(position).ok_or(CommandError::SYNTAX)?;
+        let choice = choices.iter().find(|(name, _)| word.eq_ignore_ascii_case(name.as_bytes()));
+        choice.map(|&(_, meaning)| meaning).ok_or(CommandError::SYNTAX)
+    }
+}
+
+/// `numkeys key... side [COUNT count]`, as LMPOP and ZMPOP have it.
+pub struct MultiPop<T> {
+    pub keys: Range<usize>,
+    pub side: T,
+    pub count: usize,
+}
+
+impl<T: Copy> MultiPop<T> {
+    pub fn parse(call: &Call<'_>, start: usize, sides: &[(&str, T)]) -> Result<Self, CommandError> {
+        let end = start + 1 + call.at_least(start, 1, "ERR numkeys should be greater than 0")?;
+        let side = call.choice(end, sides)?;
+        let count = match call.args[end + 1..] {
+            [] => 1,
+            [word, _, ..] if word.eq_ignore_ascii_case(b"count") => {
+                call.at_least(end + 2, 1, "ERR count should be greater than 0")?
+            }
+            _ => return Err(CommandError::SYNTAX),
+        };
+        if call.args.len() > end + 3 {
+            Err(CommandError::SYNTAX)
+        } else {
+            Ok(Self { keys: start + 1..end, side, count })
+        }
+    }
+}

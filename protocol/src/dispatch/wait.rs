@@ -1,0 +1,179 @@
+//! Blocking: a command that finds nothing waits in its keys' queues, and is run again by whoever writes one of them.
+//!
+//! The writer runs it on the writer's own thread, before its next request, and posts the reply to the client's mailbox.
+//! It first asks the kernel whether the client is still there, so that nothing is popped for one that has left.
+
+use std::any::Any;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use almandine_core::runtime::has_hung_up;
+use almandine_core::{Batch, Busy, Database, Errand, Waiter, Wanted};
+
+use super::{Call, Command, CommandError, Keyspace, Outcome, kind_of};
+use crate::Limits;
+use crate::clients::{Client, Handle, Message, ReplyMode};
+use crate::resp::{Reply, Version, parse_integer};
+use crate::types::Type;
+use crate::worker::Workplace;
+
+/// What a command that finds nothing is to do.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Patience {
+    /// Begin to wait.
+    Full,
+    /// Go on waiting: it is being run again.
+    Continued,
+    /// Answer at once: it is inside a transaction.
+    None,
+}
+
+/// How long a command may wait. `None` is for ever.
+#[derive(Debug, Clone, Copy)]
+pub struct Timeout(Option<Duration>);
+
+impl Timeout {
+    const OUT_OF_RANGE: CommandError = CommandError::Fixed("ERR timeout is out of range");
+
+    /// The argument at `position`, in seconds with a fraction.
+    pub fn seconds(call: &Call<'_>, position: usize) -> Result<Self, CommandError> {
+        let seconds = str::from_utf8(call.args[position]).ok().and_then(|text| text.parse::<f64>().ok());
+        let seconds = seconds.filter(|seconds| !seconds.is_nan());
+        let millis = 1000.0 * seconds.ok_or(CommandError::Fixed("ERR timeout is not a float or out of range"))?;
+        if millis > i64::MAX as f64 { Err(Self::OUT_OF_RANGE) } else { Self::new(call, millis.ceil() as i64) }
+    }
+
+    /// The argument at `position`, in whole milliseconds.
+    pub fn millis(call: &Call<'_>, position: usize) -> Result<Self, CommandError> {
+        let millis = parse_integer(call.args[position]);
+        Self::new(call, millis.ok_or(CommandError::Fixed("ERR timeout is not an integer or out of range"))?)
+    }
+
+    fn new(call: &Call<'_>, millis: i64) -> Result<Self, CommandError> {
+        let span = u64::try_from(millis).map_err(|_| CommandError::Fixed("ERR timeout is negative"))?;
+        millis.checked_add(call.store.now().0).ok_or(Self::OUT_OF_RANGE)?;
+        Ok(Self((span > 0).then(|| Duration::from_millis(span))))
+    }
+}
+
+/// What a command waits for.
+pub struct Wait {
+    keys: Range<usize>,
+    wanted: Wanted,
+    timeout: Timeout,
+    amendments: Vec<(usize, Vec<u8>)>,
+}
+
+impl Wait {
+    /// For a write that leaves one of the arguments at `keys` a key of this type.
+    pub fn new(wanted: Type, keys: Range<usize>, timeout: Timeout) -> Self {
+        Self { keys, wanted: Wanted { kind: kind_of(wanted), or_its_loss: false }, timeout, amendments: Vec::new() }
+    }
+
+    /// Also for one of the keys to go, or to take another type.
+    pub fn or_its_loss(mut self) -> Self {
+        self.wanted.or_its_loss = true;
+        self
+    }
+
+    /// Has later runs get `argument` at `position`, where the client's own stands for something as it is now.
+    pub fn amend(&mut self, position: usize, argument: Vec<u8>) {
+        self.amendments.push((position, argument));
+    }
+}
+
+/// A client's side of its wait.
+pub struct Waiting {
+    pub waiter: Arc<Waiter>,
+    pub deadline: Option<Instant>,
+    /// Whether CLIENT REPLY lets the answer through.
+    pub wants_reply: bool,
+}
+
+/// How a wait has ended.
+pub enum Answer {
+    Served(Reply),
+    TimedOut,
+    /// By CLIENT UNBLOCK with ERROR.
+    Interrupted,
+    /// The client has left.
+    Abandoned,
+}
+
+/// A request that waits, with all that running it takes.
+struct Blocked {
+    handle: Arc<Handle>,
+    command: &'static Command,
+    args: Vec<Vec<u8>>,
+    database: Database,
+    version: Version,
+}
+
+impl Errand for Blocked {
+    fn nudge(&self) {
+        self.handle.mailbox.post(Message::Nudge);
+    }
+}
+
+impl Call<'_> {
+    /// False inside a transaction.
+    pub fn may_wait(&self) -> bool {
+        self.client.patience != Patience::None
+    }
+
+    /// Ends a run that has found nothing. Where the command may not wait, and at its timeout, the reply is a null array.
+    pub fn wait(&mut self, Wait { keys, wanted, timeout, amendments }: Wait) -> Outcome {
+        match self.client.patience {
+            Patience::Full => {}
+            Patience::Continued => return Err(CommandError::Waits),
+            Patience::None => return Ok(self.reply.null_array()),
+        }
+        let mut args: Vec<Vec<u8>> = self.args.iter().map(|argument| argument.to_vec()).collect();
+        amendments.into_iter().for_each(|(position, argument)| args[position] = argument);
+        let mut locks = Vec::new();
+        self.command.find_keys(self.args, |at, flags| locks.push((self.key(at).hash(), flags.access())));
+        let (handle, database) = (Arc::clone(&self.client.handle), self.client.database);
+        let blocked = Box::new(Blocked { handle, command: self.command, args, database, version: self.reply.version });
+
+        let waiter = self.store.enlist(keys.map(|at| self.key(at)), locks, wanted, blocked)?;
+        self.client.handle.profile().waiter = Some(Arc::clone(&waiter));
+        let deadline = timeout.0.and_then(|span| Instant::now().checked_add(span));
+        self.client.waiting = Some(Waiting { waiter, deadline, wants_reply: self.client.reply_mode == ReplyMode::On });
+        Err(CommandError::Waits)
+    }
+}
+
+/// Runs the requests that wait on the keys which the batch has written.
+#[inline(never)]
+pub fn serve_waiters(batch: &mut Batch<'_>, place: &Workplace, limits: &Limits) -> Result<(), Busy> {
+    batch.serve_waiters(|errand, transaction| {
+        let Blocked { handle, command, args, database, version } =
+            (errand as &dyn Any).downcast_ref().expect("a service's store has no other errands");
+        if handle.mailbox.is_dismissed() || has_hung_up(handle.descriptor) {
+            handle.answer(Answer::Abandoned);
+            return true;
+        }
+        let mut client =
+            Client { database: *database, patience: Patience::Continued, ..Client::new(Arc::clone(handle)) };
+        let mut reply = Reply::default();
+        reply.version = *version;
+        reply.set_limit(limits.output_hard_bytes);
+        let args: Vec<&[u8]> = args.iter().map(Vec::as_slice).collect();
+        let is_over = Call {
+            command,
+            args: &args,
+            first_key: None,
+            store: Keyspace { transaction, place },
+            reply: &mut reply,
+            client: &mut client,
+            service: &place.service,
+            limits,
+        }
+        .run_once();
+        if is_over {
+            handle.answer(Answer::Served(reply));
+        }
+        is_over
+    })
+}

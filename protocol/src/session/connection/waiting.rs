@@ -1,0 +1,55 @@
+//! A connection whose client is blocked.
+
+use std::time::Instant;
+
+use super::{Connection, Status};
+use crate::Limits;
+use crate::dispatch::{Answer, Waiting};
+use crate::service::Statistic;
+
+impl Connection<'_> {
+    /// When the client's wait times out.
+    #[inline]
+    pub fn deadline(&self) -> Option<Instant> {
+        self.client.waiting.as_ref()?.deadline
+    }
+
+    /// Ends the wait, if there is one, for a client that has left. An answer that has come first is kept.
+    pub fn abandon_wait(&mut self) {
+        if self.client.waiting.is_some() {
+            self.client.handle.unblock(&self.place.service.store, Answer::Abandoned);
+        }
+    }
+
+    /// `None` once the wait is over.
+    #[cold]
+    pub(super) fn go_on_waiting(&mut self, limits: &Limits) -> Option<Status> {
+        let Waiting { waiter, deadline, wants_reply } = self.client.waiting.as_ref()?;
+        let (place, handle, wants_reply) = (self.place, &self.client.handle, *wants_reply);
+        self.is_nudged = self.is_nudged && place.pipeline.borrow_mut().serve_queues_of(waiter, place).is_err();
+        let is_flooded = self.input.len() > limits.query_buffer_bytes;
+        if self.client.is_closing || is_flooded {
+            handle.unblock(&place.service.store, Answer::Abandoned);
+        } else if deadline.is_some_and(|deadline| deadline <= Instant::now()) {
+            handle.unblock(&place.service.store, Answer::TimedOut);
+        }
+        let Some(answer) = handle.mailbox.take_answer() else {
+            return Some(if self.is_nudged { Status::Blocked } else { Status::Waiting });
+        };
+        (self.client.waiting, self.is_nudged) = (None, false);
+        place.counts.add(Statistic::Commands, matches!(answer, Answer::TimedOut | Answer::Interrupted).into());
+        self.reply.set_limit(limits.output_hard_bytes);
+        match answer {
+            Answer::Abandoned if is_flooded => return self.starved(limits),
+            Answer::Abandoned => self.client.is_closing = true,
+            _ if !wants_reply => {}
+            Answer::Served(reply) => self.reply.append(reply),
+            Answer::TimedOut => self.reply.null_array(),
+            Answer::Interrupted => {
+                place.counts.add(Statistic::ErrorReplies, 1);
+                self.reply.error(b"UNBLOCKED client unblocked via CLIENT UNBLOCK");
+            }
+        }
+        self.is_over_output_limit(limits).then(|| self.drop_for_output())
+    }
+}
