@@ -23,7 +23,7 @@ pub const GENERATORS: &[Generator] = &[
     Generator::new("lpushx", 6, push),
     Generator::new("lrange", 15, |dice| vec![key(dice), index(dice), index(dice)]),
     Generator::new("lrem", 15, |dice| vec![key(dice), dice.integer(-3..=3), dice.element()]),
-    Generator::new("lset", 15, |dice| vec![key(dice), index(dice), dice.element()]),
+    Generator::new("lset", 15, |dice| vec![key(dice), narrow_index(dice), dice.element()]),
     Generator::new("ltrim", 6, |dice| vec![key(dice), index(dice), index(dice)]),
     Generator::new("rpop", 12, pop),
     Generator::new("rpoplpush", 6, |dice| vec![key(dice), key(dice)]),
@@ -46,6 +46,13 @@ fn keys(dice: &mut Dice) -> Vec<Argument> {
 fn index(dice: &mut Dice) -> Argument {
     let reach = dice.pick(&[3, 10, 150, 1500]);
     dice.integer(-reach..=reach)
+}
+
+/// Valkey's LSET looks only at the low 32 bits of its index, and so overwrites an element that was not meant.
+fn narrow_index(dice: &mut Dice) -> Argument {
+    let index = index(dice);
+    let number = String::from_utf8_lossy(&index).parse::<i64>();
+    if number.is_ok_and(|number| i32::try_from(number).is_err()) { i32::MIN.to_string().into() } else { index }
 }
 
 fn end(dice: &mut Dice) -> Argument {
