@@ -8,6 +8,7 @@
 mod epoch;
 mod fixture;
 mod index;
+mod interest;
 mod latch;
 mod log;
 mod transaction;

@@ -22,6 +22,24 @@ fn keys_named_in_opposite_orders_are_read_and_written_together() {
 }
 
 #[test]
+fn writers_that_name_their_keys_in_opposite_orders_both_finish_and_lose_no_update() {
+    check(3, || {
+        let (store, _driver) = fixture::store(2);
+        let ([a], [b]) = (names(&store, 0), names(&store, 1));
+        let increment = |session: &mut Session, names: [[u8; 8]; 2]| {
+            with_both(session, names, Access::Write, |locked| {
+                names.iter().for_each(|name| put(locked, name, value(locked, name).unwrap_or(0) + 1));
+            });
+        };
+        let (mut first, mut second) = (store.session(), store.session());
+        let other = spawn(move || increment(&mut second, [b, a]));
+        increment(&mut first, [a, b]);
+        other.join().unwrap();
+        assert_eq!([get(&mut first, &a), get(&mut first, &b)], [Some(2), Some(2)]);
+    });
+}
+
+#[test]
 fn clearing_the_store_comes_wholly_before_or_after_a_write() {
     check(2, || {
         let (store, mut driver) = fixture::store(2);

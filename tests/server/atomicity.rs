@@ -1,37 +1,15 @@
 //! No client sees half of another's command.
 
-use std::sync::Barrier;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::thread;
 
 use almandine_harness::{Client, Server, Value};
 
 use crate::launch::almandine;
+use crate::scenes::{batch, together};
 
 const THREADS: usize = 4;
 const ROUNDS: usize = 100;
 const BATCH: usize = 50;
-
-fn batch(client: &mut Client, lines: impl IntoIterator<Item = String>) -> Vec<Value> {
-    client.pipeline(lines.into_iter().map(|line| line.split(' ').map(str::to_owned).collect::<Vec<_>>()))
-}
-
-/// Gives each of `count` clients a thread, starts them together and returns their results.
-fn together<T: Send>(server: &Server, count: usize, work: impl Fn(usize, &mut Client) -> T + Sync) -> Vec<T> {
-    let clients: Vec<Client> = (0..count).map(|_| server.client()).collect();
-    let (barrier, work) = (&Barrier::new(count), &work);
-    thread::scope(|scope| {
-        let threads: Vec<_> = (clients.into_iter().enumerate())
-            .map(|(index, mut client)| {
-                scope.spawn(move || {
-                    barrier.wait();
-                    work(index, &mut client)
-                })
-            })
-            .collect();
-        threads.into_iter().map(|thread| thread.join().unwrap()).collect()
-    })
-}
 
 /// Each writer repeats its commands. For as long as any does, every `probe` must give a reply that `is_whole`.
 fn watch(server: &Server, writers: &[&[String]], probes: &[&str], is_whole: impl Fn(&str, &Value) -> bool + Sync) {

@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use crate::dispatch::{Call, CommandError};
+use super::counter::Float;
+use crate::dispatch::{Call, CommandError, Timeout};
 use crate::resp::parse_integer;
 
 /// The places from `first` through `last` among `len`, where a negative one counts from the end.
@@ -34,6 +35,25 @@ impl Call<'_> {
         let word = self.args.get(position).ok_or(CommandError::SYNTAX)?;
         let choice = choices.iter().find(|(name, _)| word.eq_ignore_ascii_case(name.as_bytes()));
         choice.map(|&(_, meaning)| meaning).ok_or(CommandError::SYNTAX)
+    }
+}
+
+impl Timeout {
+    /// The argument at `position`, in seconds with a fraction.
+    #[inline]
+    pub fn seconds(call: &Call<'_>, position: usize) -> Result<Self, CommandError> {
+        const NO_FLOAT: CommandError = CommandError::Fixed("ERR timeout is not a float or out of range");
+        let text = call.args[position];
+        match parse_integer(text).and_then(|seconds| seconds.checked_mul(1000)) {
+            Some(millis) => Self::new(call, millis),
+            None => Self::new(call, Float::parse(text).ok_or(NO_FLOAT)?.thousandths().ok_or(Self::OUT_OF_RANGE)?),
+        }
+    }
+
+    /// The argument at `position`, in whole milliseconds.
+    pub fn millis(call: &Call<'_>, position: usize) -> Result<Self, CommandError> {
+        let millis = parse_integer(call.args[position]);
+        Self::new(call, millis.ok_or(CommandError::Fixed("ERR timeout is not an integer or out of range"))?)
     }
 }
 

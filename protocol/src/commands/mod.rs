@@ -27,7 +27,7 @@ mod transaction;
 use crate::dispatch::Family;
 
 pub const FAMILIES: &[Family] = &[
-    Family { group: "string", commands: &[string::COMMANDS, counter::COMMANDS, lcs::COMMANDS] },
+    Family { group: "string", commands: &[string::COMMANDS, counter::COMMANDS, lcs::COMMANDS, string::etag::COMMANDS] },
     Family { group: "generic", commands: &[key::COMMANDS, expiry::COMMANDS, scan::COMMANDS] },
     Family { group: "bitmap", commands: bitmap::COMMANDS },
     Family { group: "geo", commands: geo::COMMANDS },

@@ -14,7 +14,7 @@ use almandine_core::{Batch, Busy, Database, Errand, Waiter, Wanted};
 use super::{Call, Command, CommandError, Keyspace, Outcome, kind_of};
 use crate::Limits;
 use crate::clients::{Client, Handle, Message, ReplyMode};
-use crate::resp::{Reply, Version, parse_integer};
+use crate::resp::{Reply, Version};
 use crate::types::Type;
 use crate::worker::Workplace;
 
@@ -34,23 +34,10 @@ pub enum Patience {
 pub struct Timeout(Option<Duration>);
 
 impl Timeout {
-    const OUT_OF_RANGE: CommandError = CommandError::Fixed("ERR timeout is out of range");
+    pub const OUT_OF_RANGE: CommandError = CommandError::Fixed("ERR timeout is out of range");
 
-    /// The argument at `position`, in seconds with a fraction.
-    pub fn seconds(call: &Call<'_>, position: usize) -> Result<Self, CommandError> {
-        let seconds = str::from_utf8(call.args[position]).ok().and_then(|text| text.parse::<f64>().ok());
-        let seconds = seconds.filter(|seconds| !seconds.is_nan());
-        let millis = 1000.0 * seconds.ok_or(CommandError::Fixed("ERR timeout is not a float or out of range"))?;
-        if millis > i64::MAX as f64 { Err(Self::OUT_OF_RANGE) } else { Self::new(call, millis.ceil() as i64) }
-    }
-
-    /// The argument at `position`, in whole milliseconds.
-    pub fn millis(call: &Call<'_>, position: usize) -> Result<Self, CommandError> {
-        let millis = parse_integer(call.args[position]);
-        Self::new(call, millis.ok_or(CommandError::Fixed("ERR timeout is not an integer or out of range"))?)
-    }
-
-    fn new(call: &Call<'_>, millis: i64) -> Result<Self, CommandError> {
+    /// 0 is for ever.
+    pub fn new(call: &Call<'_>, millis: i64) -> Result<Self, CommandError> {
         let span = u64::try_from(millis).map_err(|_| CommandError::Fixed("ERR timeout is negative"))?;
         millis.checked_add(call.store.now().0).ok_or(Self::OUT_OF_RANGE)?;
         Ok(Self((span > 0).then(|| Duration::from_millis(span))))

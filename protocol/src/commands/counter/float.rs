@@ -34,6 +34,13 @@ impl Float {
         Self((self.0 + other.0).value)
     }
 
+    /// A thousand times the number, rounded up. `None` if that is above the range; below it, it is the least.
+    pub fn thousandths(self) -> Option<i64> {
+        let product = (self.0 * X87DoubleExtended::from_u128(1000).value).value;
+        let whole = product.to_i128_r(128, Round::TowardPositive, &mut false).value;
+        i64::try_from(whole.max(i64::MIN.into())).ok()
+    }
+
     /// The number rounded to 17 places, with no exponent, no trailing zeros and no "-0". `None` unless it is finite.
     pub fn to_decimal(self) -> Option<String> {
         /// The exponent field of a number whose significand counts in ones.

@@ -3,7 +3,7 @@
 mod float;
 
 use almandine_core::{Kind, Record};
-use float::Float;
+pub(super) use float::Float;
 
 use crate::dispatch::{Call, Categories, Command, CommandError, Flags, KeyFlags, KeySpec, Outcome, of_kind};
 use crate::resp::parse_integer;

@@ -1,5 +1,6 @@
 //! Reading and writing strings, whole or in part.
 
+pub mod etag;
 mod options;
 
 use std::ops::Range;
