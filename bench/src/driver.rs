@@ -16,7 +16,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use rustix::net::{RecvFlags, SendFlags, recv, send};
 
-use crate::workload::Batch;
+use crate::workload::{Batch, MARK};
 
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(3);
 
@@ -105,7 +105,13 @@ impl Connections {
                     latencies.record(now - landed.began);
                 }
                 if flight.is_none() && deadline.is_none_or(|deadline| now < deadline) {
-                    *flight = batches.next().map(|batch| Flight { batch, sent: 0, received: 0, began: now });
+                    *flight = batches.next().map(|batch| Flight {
+                        batch,
+                        sent: 0,
+                        received: 0,
+                        tail: Vec::new(),
+                        began: now,
+                    });
                 }
                 let unsent = flight.as_mut().map_or(Ok(false), |flight| flight.send_more(socket))?;
                 *watch = PollFd::new(socket, if unsent { PollFlags::IN | PollFlags::OUT } else { PollFlags::IN });
@@ -128,6 +134,8 @@ struct Flight<'a> {
     batch: Batch<'a>,
     sent: usize,
     received: usize,
+    /// The last bytes received, where the replies are not known in advance.
+    tail: Vec<u8>,
     began: Instant,
 }
 
@@ -154,6 +162,19 @@ fn receive(socket: &OwnedFd, flight: Option<&mut Flight>, buffer: &mut [u8]) -> 
         Err(error) => return Err(error).context("cannot receive from the server"),
     };
     let Some(flight) = flight else { return Err(mismatch(b"", 0, arrived)) };
+    if flight.batch.replies == MARK {
+        let tail = &mut flight.tail;
+        tail.drain(..tail.len().saturating_sub(MARK.len()));
+        tail.extend_from_slice(arrived);
+        // No workload has a minus at the start of a value.
+        if let Some(at) = memchr::memchr_iter(b'-', tail)
+            .find(|&at| if at == 0 { flight.received == 0 } else { tail[at - 1] == b'\n' })
+        {
+            bail!("the server replied {}", almandine_harness::printable(&tail[at..]));
+        }
+        flight.received += arrived.len();
+        return Ok(tail.ends_with(MARK));
+    }
     if !flight.batch.replies[flight.received..].starts_with(arrived) {
         return Err(mismatch(&flight.batch.replies, flight.received, arrived));
     }
@@ -215,6 +236,16 @@ mod tests {
         let duration = Duration::from_millis(20);
         let measurement = echo().drive(std::iter::repeat_with(|| echoed(b"x")), Some(duration)).unwrap();
         assert!(measurement.elapsed >= duration);
+    }
+
+    #[test]
+    fn unknown_replies_end_at_the_mark_unless_one_is_an_error() {
+        let drive = |replies: &[u8]| {
+            let batch = Batch { requests: [replies, MARK].concat().into(), replies: MARK.into(), operations: 5 };
+            echo().drive([batch].into_iter(), None).map(|measurement| measurement.operations)
+        };
+        assert_eq!(drive(&b"$3\r\n1-1\r\n".repeat(100_000)).unwrap(), 5);
+        assert!(drive(b"-ERR no\r\n").is_err() && drive(b":1\r\n-ERR no\r\n").is_err());
     }
 
     #[test]

@@ -16,7 +16,8 @@ pub struct Lineup {
     /// A further argument for every Almandine build, such as --server-arg=--io-driver=epoll
     #[arg(long = "server-arg", value_name = "ARGUMENT", allow_hyphen_values = true)]
     server_args: Vec<String>,
-    /// The peers to measure, from `scripts/peers` [default: valkey,redis for compare, otherwise none]
+    /// The peers to measure, from `scripts/peers` [default: valkey,redis for compare and types, valkey for growth,
+    /// otherwise none]
     #[arg(long, value_delimiter = ',')]
     peers: Option<Vec<Peer>>,
     /// A minimal server that marks the machine's limit. It is run as `PATH PORT 1 32 1`, and needs to know only PING,

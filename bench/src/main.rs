@@ -1,7 +1,7 @@
 //! Almandine's load generator, and the benchmarks that are built on it.
 //!
-//! `workload` makes batches of requests with the replies that are due, `driver` sends them, and `lineup` starts the
-//! servers. Each other module is a subcommand. Results go to standard output as Markdown, progress to standard error.
+//! `workload` and `script` make batches of requests, `driver` sends them, and `lineup` starts the servers. The other
+//! modules are subcommands. Results go to standard output as Markdown, progress to standard error.
 
 #![forbid(unsafe_code)]
 
@@ -13,7 +13,9 @@ mod idle;
 mod lineup;
 mod report;
 mod run;
+mod script;
 mod stall;
+mod types;
 mod workload;
 
 use std::process::ExitCode;
@@ -28,6 +30,10 @@ enum Command {
     Run(run::Options),
     /// Starts the servers, measures them in turn, and prints throughput, latency and memory with their ratios
     Compare(compare::Options),
+    /// Measures commands on collections, transactions, and the memory of collections, beside the peers
+    Types(types::Options),
+    /// Measures commands on one element of a collection as it grows
+    Growth(types::Options),
     /// Measures how long one client waits while others fill the server
     Stall(stall::Options),
     /// Measures the memory and processor time of an empty server with no clients
@@ -42,6 +48,8 @@ fn main() -> ExitCode {
     let outcome = match Command::parse() {
         Command::Run(options) => run::main(&options),
         Command::Compare(options) => compare::main(&options),
+        Command::Types(options) => types::types(&options),
+        Command::Growth(options) => types::growth(&options),
         Command::Stall(options) => stall::main(&options),
         Command::Idle(options) => idle::main(&options),
         Command::Churn(options) => churn::main(&options),

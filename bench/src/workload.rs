@@ -17,6 +17,9 @@ const BLANK_KEY: &[u8] = &[b'#'; KEY_DIGITS];
 pub const MAX_KEYS: u64 = 100_000_000;
 pub const OK: &[u8] = b"+OK\r\n";
 
+/// The reply to `ECHO end-of-batch`.
+pub const MARK: &[u8] = b"$12\r\nend-of-batch\r\n";
+
 /// Enough requests that the keys of a large store do not stay in the processor's caches from one lap to the next.
 pub const POOL_REQUESTS: usize = 4_000_000;
 const POOL_BYTES: usize = 512 << 20;
@@ -24,6 +27,7 @@ const POOL_BYTES: usize = 512 << 20;
 /// What one connection sends before it waits.
 pub struct Batch<'a> {
     pub requests: Cow<'a, [u8]>,
+    /// All that must come back. Or [`MARK`] alone, which stands for any replies but errors, and then that.
     pub replies: Cow<'a, [u8]>,
     pub operations: usize,
 }
