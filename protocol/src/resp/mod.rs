@@ -2,11 +2,13 @@
 //!
 //! Nothing here does I/O or knows a command.
 
+mod double;
 mod inline;
 mod number;
 mod reply;
 mod request;
 
+pub use double::{DoubleText, parse_double, parse_lenient_double};
 pub use inline::unquote;
 pub use number::parse_integer;
 pub use reply::{CHUNK_BYTES, Mark, Reply, Version};
