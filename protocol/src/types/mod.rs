@@ -15,6 +15,7 @@ pub mod set;
 pub mod sorted_set;
 pub mod stream;
 
+pub use containers::{Element, Elements, Expiring};
 pub use draft::{Change, Draft};
 
 /// Redis's types. The numbers are what records hold, so they never change.

@@ -1,0 +1,127 @@
+//! A large table whose elements each have a key, and are in order of key and then of name.
+
+use std::ops::Range;
+
+use super::order::{Item, Order};
+use super::table::{Absent, Table};
+use super::{Direction, Position};
+
+#[derive(Clone, Default)]
+pub struct Ranked {
+    table: Table<i64>,
+    order: Order,
+}
+
+/// Whether the element at a position has a name before `name`.
+#[inline]
+fn tie<'a>(table: &'a Table<i64>, name: &'a [u8]) -> impl Fn(Position) -> bool {
+    move |position| table.element(position).0 < name
+}
+
+impl Ranked {
+    #[inline]
+    pub fn table(&self) -> &Table<i64> {
+        &self.table
+    }
+
+    #[inline]
+    pub fn heap_bytes(&self) -> usize {
+        self.table.heap_bytes() + Order::heap_bytes(self.table.len())
+    }
+
+    /// The name and the key of the first element.
+    #[inline]
+    pub fn first(&self) -> Option<(&[u8], i64)> {
+        (self.table.len() > 0).then(|| self.element(self.order.first()))
+    }
+
+    #[inline]
+    fn element(&self, item: Item) -> (&[u8], i64) {
+        (self.table.element(item.position).0, item.key)
+    }
+
+    /// Gives a name a key, whether it had one or not.
+    pub fn set(&mut self, name: &[u8], key: i64) {
+        match self.table.find(name) {
+            Ok(position) => self.set_key(position, key),
+            Err(absent) => self.insert(absent, name, key),
+        }
+    }
+
+    #[inline]
+    pub fn insert(&mut self, absent: Absent, name: &[u8], key: i64) {
+        let position = self.table.insert(absent, name, key);
+        self.order.insert(Item { key, position }, tie(&self.table, name));
+    }
+
+    #[inline]
+    pub fn set_key(&mut self, position: Position, key: i64) {
+        let (name, &old) = self.table.element(position);
+        self.order.remove(Item { key: old, position }, tie(&self.table, name));
+        self.order.insert(Item { key, position }, tie(&self.table, name));
+        self.table.update(position, |stored| *stored = key);
+    }
+
+    /// Says whether the element was there.
+    #[inline]
+    pub fn remove(&mut self, name: &[u8]) -> bool {
+        let Some((position, key)) = self.table.take(name) else { return false };
+        self.order.remove(Item { key, position }, tie(&self.table, name));
+        self.tidy();
+        true
+    }
+
+    /// Removes the element of this rank, after `last_look` has seen its name.
+    pub fn remove_at(&mut self, rank: usize, last_look: impl FnOnce(&[u8])) {
+        let item = self.order.remove_at(rank);
+        last_look(self.element(item).0);
+        self.table.take_at(item.position);
+        self.tidy();
+    }
+
+    #[inline]
+    fn tidy(&mut self) {
+        self.table.tidy(|table, from, to| {
+            let (name, &key) = table.element(to);
+            self.order.relocate(Item { key, position: from }, to, tie(table, name));
+        });
+    }
+
+    /// The number of elements whose key is less.
+    pub fn count_below(&self, key: i64) -> usize {
+        self.order.partition_point(|item| item.key < key)
+    }
+
+    /// The number of leading elements whose names `is_before` holds for.
+    pub fn partition_by_name(&self, is_before: impl Fn(&[u8]) -> bool) -> usize {
+        self.order.partition_point(|item| is_before(self.element(item).0))
+    }
+
+    /// An element's rank and key.
+    pub fn rank(&self, name: &[u8]) -> Option<(usize, i64)> {
+        let &key = self.table.get(name)?;
+        let is_before = |item: Item| item.key < key || (item.key == key && self.element(item).0 < name);
+        Some((self.order.partition_point(is_before), key))
+    }
+
+    /// The names and the keys of the elements of these ranks.
+    pub fn range(&self, mut ranks: Range<usize>, direction: Direction) -> impl Iterator<Item = (&[u8], i64)> {
+        // What is left of the current leaf.
+        let mut items: &[Item] = &[];
+        std::iter::from_fn(move || {
+            let rank = direction.next(&mut ranks)?;
+            if items.is_empty() {
+                let (leaf, place) = self.order.leaf_at(rank);
+                items = if direction == Direction::Ascending { &leaf[place..] } else { &leaf[..=place] };
+            }
+            let item = if direction == Direction::Ascending { items.split_off_first() } else { items.split_off_last() };
+            item.map(|&item| self.element(item))
+        })
+    }
+
+    #[cfg(test)]
+    pub fn check(&self) {
+        self.table.check();
+        self.order.check(self.table.len());
+    }
+}
