@@ -1,7 +1,7 @@
 //! Reading and writing strings, whole or in part.
 
 pub mod etag;
-mod options;
+pub(super) mod options;
 
 use std::ops::Range;
 
@@ -118,7 +118,7 @@ fn set(call: &mut Call<'_>) -> Outcome {
 
 #[inline(never)]
 fn set_with_options(call: &mut Call<'_>) -> Outcome {
-    let Options { condition, lifetime, returns_old } = Options::parse(call, 3, Grammar::Set)?;
+    let Options { condition, lifetime, returns_old, .. } = Options::parse(call, 3, Grammar::Set)?;
     if returns_old {
         get(call)?;
     }

@@ -1,4 +1,6 @@
-//! The options that SET, MSETEX and GETEX have in common.
+//! The options that SET, MSETEX, GETEX, HSETEX and HGETEX have in common.
+
+use std::ops::Range;
 
 use almandine_core::UnixMillis;
 
@@ -11,6 +13,8 @@ pub enum Grammar {
     Set,
     Msetex,
     Getex,
+    Hsetex,
+    Hgetex,
 }
 
 /// When a write goes ahead.
@@ -36,9 +40,11 @@ impl Lifetime {
     }
 }
 
-pub struct Options<'a> {
+pub struct Options<'a, L = Lifetime> {
     pub condition: Option<Condition<'a>>,
-    pub lifetime: Lifetime,
+    /// FNX or FXX.
+    pub field_condition: Option<Condition<'a>>,
+    pub lifetime: L,
     /// GET: the reply is the value that the key had.
     pub returns_old: bool,
 }
@@ -61,8 +67,21 @@ const TIME_OPTIONS: [(&str, TimeForm); 4] = [
 impl<'a> Options<'a> {
     /// Reads the arguments from `start` on. Of a repeated time, only the last is looked at, and after all else.
     pub fn parse(call: &Call<'a>, start: usize, grammar: Grammar) -> Result<Self, CommandError> {
+        let Options { condition, field_condition, lifetime, returns_old } =
+            Self::parse_within(call, start..call.args.len(), grammar)?;
+        Ok(Self { condition, field_condition, lifetime: lifetime?, returns_old })
+    }
+
+    /// As `parse`, but it is for the caller to say when a bad time is reported.
+    pub fn parse_within(
+        call: &Call<'a>,
+        positions: Range<usize>,
+        grammar: Grammar,
+    ) -> Result<Options<'a, Result<Lifetime, CommandError>>, CommandError> {
         let (mut condition, mut lifetime, mut time_position, mut returns_old) = (None, None, 0, false);
-        let mut rest = call.args.iter().copied().enumerate().skip(start);
+        let mut field_condition = None;
+        let sets = matches!(grammar, Grammar::Set | Grammar::Msetex | Grammar::Hsetex);
+        let mut rest = positions.map(|position| (position, call.args[position]));
         while let Some((_, option)) = rest.next() {
             let is = |name: &str| option.eq_ignore_ascii_case(name.as_bytes());
             if let Some(&(_, form)) = TIME_OPTIONS.iter().find(|(name, _)| is(name)) {
@@ -71,25 +90,30 @@ impl<'a> Options<'a> {
                 continue;
             }
             match grammar {
-                Grammar::Set | Grammar::Msetex if is("nx") => choose(&mut condition, Condition::Absent)?,
-                Grammar::Set | Grammar::Msetex if is("xx") => choose(&mut condition, Condition::Present)?,
-                Grammar::Set | Grammar::Msetex if is("keepttl") => choose(&mut lifetime, LifetimeOption::KeepTtl)?,
+                _ if sets && is("nx") => choose(&mut condition, Condition::Absent)?,
+                _ if sets && is("xx") => choose(&mut condition, Condition::Present)?,
+                _ if sets && is("keepttl") => choose(&mut lifetime, LifetimeOption::KeepTtl)?,
                 Grammar::Set if is("get") => returns_old = true,
                 Grammar::Set if is("ifeq") && condition.is_none() => {
                     let (_, expected) = rest.next().ok_or(CommandError::SYNTAX)?;
                     condition = Some(Condition::Equal(expected));
                 }
-                Grammar::Getex if is("persist") => choose(&mut lifetime, LifetimeOption::Persist)?,
+                Grammar::Hsetex if is("fnx") => choose(&mut field_condition, Condition::Absent)?,
+                Grammar::Hsetex if is("fxx") => choose(&mut field_condition, Condition::Present)?,
+                _ if !sets && is("persist") => choose(&mut lifetime, LifetimeOption::Persist)?,
                 _ => return Err(CommandError::SYNTAX),
             }
         }
         let lifetime = match lifetime {
-            Some(LifetimeOption::Time(form)) => Lifetime::parse(call, time_position, form)?,
-            Some(LifetimeOption::KeepTtl) => Lifetime::Kept,
-            None if grammar == Grammar::Getex => Lifetime::Kept,
-            Some(LifetimeOption::Persist) | None => Lifetime::Endless,
+            Some(LifetimeOption::Time(form)) => {
+                let least = if matches!(grammar, Grammar::Hsetex | Grammar::Hgetex) { 0 } else { 1 };
+                form.parse(call, time_position, least).map(Lifetime::Until)
+            }
+            Some(LifetimeOption::KeepTtl) => Ok(Lifetime::Kept),
+            None if !sets => Ok(Lifetime::Kept),
+            Some(LifetimeOption::Persist) | None => Ok(Lifetime::Endless),
         };
-        Ok(Self { condition, lifetime, returns_old })
+        Ok(Options { condition, field_condition, lifetime, returns_old })
     }
 }
 
