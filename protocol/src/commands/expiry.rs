@@ -69,7 +69,7 @@ impl TimeForm {
     }
 
     /// The number that comes nearest to naming `time`.
-    fn express(self, time: UnixMillis, now: UnixMillis) -> i64 {
+    pub(super) fn express(self, time: UnixMillis, now: UnixMillis) -> i64 {
         let (origin, unit) = self.scale(now);
         let millis = time.0.saturating_sub(origin).max(0);
         millis / unit + i64::from(2 * (millis % unit) >= unit)
@@ -83,7 +83,7 @@ pub(super) fn expire_at(entry: &mut Entry<'_>, time: UnixMillis, now: UnixMillis
 
 /// What EXPIRE's options ask of the expiry that a key has.
 #[derive(Default)]
-struct Conditions {
+pub(super) struct Conditions {
     none_yet: bool,
     one_already: bool,
     only_later: bool,
@@ -91,7 +91,7 @@ struct Conditions {
 }
 
 impl Conditions {
-    fn parse(options: &[&[u8]]) -> Result<Self, CommandError> {
+    pub(super) fn parse(options: &[&[u8]]) -> Result<Self, CommandError> {
         let mut asked = Self::default();
         for option in options {
             match option {
@@ -112,7 +112,7 @@ impl Conditions {
     }
 
     /// Having no expiry counts as expiring later than any time.
-    fn allow(&self, old: Option<UnixMillis>, new: UnixMillis) -> bool {
+    pub(super) fn allow(&self, old: Option<UnixMillis>, new: UnixMillis) -> bool {
         match old {
             None => !self.one_already && !self.only_later,
             Some(old) => !self.none_yet && (!self.only_later || new > old) && (!self.only_sooner || new < old),

@@ -7,6 +7,7 @@ mod config;
 mod connection;
 mod counter;
 mod database;
+mod elements;
 mod expiry;
 mod geo;
 mod hash;

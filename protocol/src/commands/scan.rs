@@ -5,7 +5,7 @@ use almandine_core::{Busy, Cursor, KeyHash, Kind, Record};
 use super::key::kinds_of_type;
 use crate::dispatch::{Call, Categories, Command, CommandError, Flags, Outcome};
 use crate::glob;
-use crate::resp::Reply;
+use crate::resp::{Reply, parse_integer};
 
 pub const COMMANDS: &[Command] = &[
     Command::new("scan", -2, scan)
@@ -53,9 +53,20 @@ impl Names {
     }
 }
 
-struct ScanOptions<'a> {
-    pattern: &'a [u8],
-    count: usize,
+/// What a scan walks over. Each has an option of its own, but for sets.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Scanned {
+    Keys,
+    Hash,
+    Set,
+    SortedSet,
+}
+
+pub(super) struct ScanOptions<'a> {
+    pub pattern: &'a [u8],
+    pub count: usize,
+    /// NOVALUES or NOSCORES.
+    pub names_only: bool,
     kinds: Option<&'static [Kind]>,
 }
 
@@ -63,27 +74,31 @@ impl<'a> ScanOptions<'a> {
     /// A larger COUNT is taken as this. One call keeps its worker and its epoch for as long as it runs.
     const MAX_COUNT: i64 = 1 << 20;
 
-    fn parse(call: &Call<'a>) -> Result<Self, CommandError> {
-        let mut options = Self { pattern: b"*", count: 10, kinds: None };
-        for position in (2..call.args.len()).step_by(2) {
-            let is = |name: &str| call.args[position].eq_ignore_ascii_case(name.as_bytes());
-            match call.args.get(position + 1) {
-                Some(pattern) if is("match") => options.pattern = pattern,
-                Some(_) if is("count") => match call.integer(position + 1)? {
+    /// `arguments` are those after the cursor.
+    pub fn parse(arguments: &[&'a [u8]], scanned: Scanned) -> Result<Self, CommandError> {
+        let mut options = Self { pattern: b"*", count: 10, names_only: false, kinds: None };
+        let mut arguments = arguments.iter().copied();
+        while let Some(option) = arguments.next() {
+            let is = |name: &str| option.eq_ignore_ascii_case(name.as_bytes());
+            let mut operand = || arguments.next().ok_or(CommandError::SYNTAX);
+            let only_in = |owner, message| (scanned == owner).then_some(true).ok_or(CommandError::Fixed(message));
+            if is("match") {
+                options.pattern = operand()?;
+            } else if is("count") {
+                match parse_integer(operand()?).ok_or(CommandError::NOT_AN_INTEGER)? {
                     count @ 1.. => options.count = count.min(Self::MAX_COUNT) as usize,
                     _ => return Err(CommandError::SYNTAX),
-                },
-                Some(name) if is("type") => {
-                    let unknown = || CommandError::quoting("ERR unknown type name '", name, "'");
-                    options.kinds = Some(kinds_of_type(name).ok_or_else(unknown)?);
                 }
-                _ if is("novalues") => {
-                    return Err(CommandError::Fixed("ERR NOVALUES option can only be used in HSCAN"));
-                }
-                _ if is("noscores") => {
-                    return Err(CommandError::Fixed("ERR NOSCORES option can only be used in ZSCAN"));
-                }
-                _ => return Err(CommandError::SYNTAX),
+            } else if is("type") && scanned == Scanned::Keys {
+                let name = operand()?;
+                let unknown = || CommandError::quoting("ERR unknown type name '", name, "'");
+                options.kinds = Some(kinds_of_type(name).ok_or_else(unknown)?);
+            } else if is("novalues") {
+                options.names_only = only_in(Scanned::Hash, "ERR NOVALUES option can only be used in HSCAN")?;
+            } else if is("noscores") {
+                options.names_only = only_in(Scanned::SortedSet, "ERR NOSCORES option can only be used in ZSCAN")?;
+            } else {
+                return Err(CommandError::SYNTAX);
             }
         }
         Ok(options)
@@ -95,14 +110,14 @@ impl<'a> ScanOptions<'a> {
 }
 
 /// Unlike other numbers, a cursor may have leading spaces, leading zeros and a plus sign.
-fn parse_cursor(text: &[u8]) -> Option<Cursor> {
-    let number: i128 = str::from_utf8(text.trim_ascii_start()).ok()?.parse().ok()?;
-    u64::try_from(number).ok().map(Cursor)
+pub(super) fn parse_cursor(text: &[u8]) -> Result<u64, CommandError> {
+    let number = str::from_utf8(text.trim_ascii_start()).ok().and_then(|text| text.parse::<i128>().ok());
+    number.and_then(|number| u64::try_from(number).ok()).ok_or(CommandError::Fixed("ERR invalid cursor"))
 }
 
 fn scan(call: &mut Call<'_>) -> Outcome {
-    let start = parse_cursor(call.args[1]).ok_or(CommandError::Fixed("ERR invalid cursor"))?;
-    let options = ScanOptions::parse(call)?;
+    let start = Cursor(parse_cursor(call.args[1])?);
+    let options = ScanOptions::parse(&call.args[2..], Scanned::Keys)?;
     let mut names = Names::default();
     let Cursor(next) = call.store.scan(call.client.database, start, options.count, |record| {
         if options.select(record) {

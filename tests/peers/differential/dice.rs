@@ -1,6 +1,8 @@
 //! Random arguments, drawn from pools small enough that commands meet each other's keys and values.
 
 use std::ops::RangeInclusive;
+use std::sync::LazyLock;
+use std::time::{Duration, UNIX_EPOCH};
 
 use fastrand::Rng;
 
@@ -63,6 +65,16 @@ impl Unit {
         (FAR_FUTURE_SECONDS..FAR_FUTURE_SECONDS + 10).contains(&seconds)
             || seconds > 2 * LIFETIME_STEPS * LIFETIME_STEP_SECONDS
     }
+}
+
+/// An expiry in Unix milliseconds, without what a server's clock has added to it. That holds for half a day's run.
+pub fn steady(time: i64) -> i64 {
+    const STEP_MILLIS: i64 = 1000 * LIFETIME_STEP_SECONDS;
+    static ORIGIN: LazyLock<Duration> = LazyLock::new(|| UNIX_EPOCH.elapsed().expect("it is after 1970"));
+    if time < 0 || Unit::Millis.is_absolute(time) {
+        return time;
+    }
+    (time - ORIGIN.as_millis() as i64 + STEP_MILLIS / 2) / STEP_MILLIS
 }
 
 pub struct Dice {

@@ -30,6 +30,10 @@ impl Float {
         Some(Self(if is_negative { -size } else { size }))
     }
 
+    pub fn is_finite(self) -> bool {
+        self.0.is_finite()
+    }
+
     pub fn plus(self, other: Self) -> Self {
         Self((self.0 + other.0).value)
     }
@@ -45,7 +49,7 @@ impl Float {
     pub fn to_decimal(self) -> Option<String> {
         /// The exponent field of a number whose significand counts in ones.
         const WHOLE_EXPONENT: i32 = 16_383 + 63;
-        if !self.0.is_finite() {
+        if !self.is_finite() {
             return None;
         }
         let bits = self.0.abs().to_bits();

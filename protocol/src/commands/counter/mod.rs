@@ -16,6 +16,10 @@ pub const COMMANDS: &[Command] = &[
     counter("incrbyfloat", 3, incrbyfloat).summary("Adds an amount to the floating-point number in a key."),
 ];
 
+pub(super) const OVERFLOW: CommandError = CommandError::Fixed("ERR increment or decrement would overflow");
+pub(super) const NOT_A_FLOAT: CommandError = CommandError::Fixed("ERR value is not a valid float");
+pub(super) const NOT_FINITE: CommandError = CommandError::Fixed("ERR increment would produce NaN or Infinity");
+
 const fn counter(name: &'static str, arity: i32, run: fn(&mut Call<'_>) -> Outcome) -> Command {
     Command::new(name, arity, run)
         .flags(&[Flags::WRITE, Flags::DENYOOM, Flags::FAST])
@@ -32,7 +36,7 @@ fn add(call: &mut Call<'_>, amount: i64) -> Outcome {
     let mut entry = call.store.modify(key)?;
     let old = of_kind(Kind::STRING, entry.get())?;
     let number = old.map_or(Some(0), |old| parse_integer(old.bytes())).ok_or(CommandError::NOT_AN_INTEGER)?;
-    let sum = number.checked_add(amount).ok_or(CommandError::Fixed("ERR increment or decrement would overflow"))?;
+    let sum = number.checked_add(amount).ok_or(OVERFLOW)?;
     let expiry = old.and_then(Record::expiry);
     entry.set(itoa::Buffer::new().format(sum).as_bytes(), expiry)?;
     call.reply.integer(sum);
@@ -40,12 +44,12 @@ fn add(call: &mut Call<'_>, amount: i64) -> Outcome {
 }
 
 fn incrbyfloat(call: &mut Call<'_>) -> Outcome {
-    let parse = |text: &[u8]| Float::parse(text).ok_or(CommandError::Fixed("ERR value is not a valid float"));
+    let parse = |text: &[u8]| Float::parse(text).ok_or(NOT_A_FLOAT);
     let key = call.key(1);
     let mut entry = call.store.modify(key)?;
     let old = of_kind(Kind::STRING, entry.get())?;
     let sum = parse(old.map_or(b"0", Record::bytes))?.plus(parse(call.args[2])?);
-    let text = sum.to_decimal().ok_or(CommandError::Fixed("ERR increment would produce NaN or Infinity"))?;
+    let text = sum.to_decimal().ok_or(NOT_FINITE)?;
     let expiry = old.and_then(Record::expiry);
     entry.set(text.as_bytes(), expiry)?;
     call.reply.bulk(text.as_bytes());

@@ -23,12 +23,15 @@ pub const GENERATORS: &[Generator] = &[
 ];
 
 fn expire(dice: &mut Dice, time: fn(&mut Dice, Unit) -> Argument, unit: Unit) -> Vec<Argument> {
-    let count = dice.pick(&[0, 0, 1, 1, 1, 2, 3]);
-    let conditions = dice.repeat(count..=count, |dice| vec![dice.one_of(&["nx", "xx", "gt", "lt"])]);
-    [vec![dice.key(), time(dice, unit)], conditions].concat()
+    [vec![dice.key(), time(dice, unit)], expire_options(dice)].concat()
 }
 
-fn close(ours: &Value, valkey: &Value, drift: Duration, unit: Unit) -> bool {
+pub fn expire_options(dice: &mut Dice) -> Vec<Argument> {
+    let count = dice.pick(&[0, 0, 1, 1, 1, 2, 3]);
+    dice.repeat(count..=count, |dice| vec![dice.one_of(&["nx", "xx", "gt", "lt"])])
+}
+
+pub fn close(ours: &Value, valkey: &Value, drift: Duration, unit: Unit) -> bool {
     match (ours, valkey) {
         (Value::Integer(ours @ 0..), Value::Integer(valkey @ 0..)) => {
             u128::from(ours.abs_diff(*valkey)) <= drift.as_millis() * unit as u128 / 1000 + 1
@@ -37,7 +40,7 @@ fn close(ours: &Value, valkey: &Value, drift: Duration, unit: Unit) -> bool {
     }
 }
 
-fn same_time(ours: &Value, valkey: &Value, drift: Duration, unit: Unit) -> bool {
+pub fn same_time(ours: &Value, valkey: &Value, drift: Duration, unit: Unit) -> bool {
     match valkey {
         Value::Integer(time) if unit.is_absolute(*time) => ours == valkey,
         _ => close(ours, valkey, drift, unit),

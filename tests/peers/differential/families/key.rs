@@ -41,9 +41,12 @@ fn copy(dice: &mut Dice) -> Vec<Argument> {
 }
 
 /// A cursor means something only to the server that gave it, so a walk starts at zero or not at all.
-fn scan(dice: &mut Dice) -> Vec<Argument> {
+pub fn cursor(dice: &mut Dice) -> Argument {
     const ODD_CURSORS: [&str; 10] = ["00", "+0", "-0", " 0", "0 ", "", "x", "-1", "0.0", "18446744073709551616"];
-    let cursor = if dice.one_in(10) { dice.pick(&ODD_CURSORS) } else { "0" };
+    if dice.one_in(10) { dice.pick(&ODD_CURSORS) } else { "0" }.into()
+}
+
+fn scan(dice: &mut Dice) -> Vec<Argument> {
     let options = dice.repeat(0..=3, |dice| match dice.below(20) {
         0 => vec![dice.one_of(&["novalues", "noscores"])],
         1..8 => vec![dice.word("match"), dice.pattern()],
@@ -53,24 +56,30 @@ fn scan(dice: &mut Dice) -> Vec<Argument> {
             dice.one_of(&["string", "string", "string", "hash", "list", "set", "stream", "zset", "none", "bogus"]),
         ],
     });
-    [vec![cursor.into()], options].concat()
+    [vec![cursor(dice)], options].concat()
 }
 
-/// Follows the cursor to its end. Returns the set of keys, or the first reply that is not a step of a walk.
+/// Returns the set of keys, or the first reply that is not a step of a walk.
 fn walk(client: &mut Client, command: &Command) -> Value {
+    let as_set = |keys| Value::Set(BTreeSet::from_iter(keys).into_iter().collect());
+    scan_steps(client, command, 1).map_or_else(|reply| reply, as_set)
+}
+
+/// Follows the cursor, which is at `position`, to its end. Returns all items, or the first reply that is not a step.
+pub fn scan_steps(client: &mut Client, command: &Command, position: usize) -> Result<Vec<Value>, Value> {
     let mut command = command.clone();
-    let mut found = BTreeSet::new();
+    let mut found = Vec::new();
     for _ in 0..1_000_000 {
         let reply = client.call(&command);
-        let Value::Array(parts) = &reply else { return reply };
-        let [Value::Bulk(cursor), Value::Array(keys)] = &parts[..] else { return reply };
-        found.extend(keys.iter().cloned());
+        let Value::Array(parts) = &reply else { return Err(reply) };
+        let [Value::Bulk(cursor), Value::Array(items)] = &parts[..] else { return Err(reply) };
+        found.extend_from_slice(items);
         if cursor == b"0" {
-            return Value::Set(found.into_iter().collect());
+            return Ok(found);
         }
-        command[1] = cursor.clone();
+        command[position] = cursor.clone();
     }
-    Value::error("the walk does not end")
+    Err(Value::error("the walk does not end"))
 }
 
 fn random_key_is_present(client: &mut Client, command: &Command) -> Value {

@@ -3,6 +3,7 @@
 mod bitmap;
 mod connection;
 mod database;
+mod elements;
 mod expiry;
 mod geo;
 mod hash;

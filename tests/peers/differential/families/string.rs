@@ -44,13 +44,13 @@ fn pairs(dice: &mut Dice) -> Vec<Argument> {
 }
 
 /// Options are drawn independently, so they repeat and conflict.
-fn options(dice: &mut Dice, option: fn(&mut Dice) -> Vec<Argument>) -> Vec<Argument> {
+pub fn options(dice: &mut Dice, option: fn(&mut Dice) -> Vec<Argument>) -> Vec<Argument> {
     let count = dice.pick(&[0, 0, 0, 1, 1, 1, 2, 2, 3]);
     dice.repeat(count..=count, option)
 }
 
 /// One of `own`, or now and then an option of a sibling command.
-fn option(dice: &mut Dice, own: &[&str]) -> Vec<Argument> {
+pub fn option(dice: &mut Dice, own: &[&str]) -> Vec<Argument> {
     let choices = if dice.one_in(15) { dice.pick(&[SET_OPTIONS, GETEX_OPTIONS]) } else { own };
     let name = dice.pick(choices);
     let operand = match name {
