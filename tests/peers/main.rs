@@ -6,4 +6,5 @@ mod differential;
 mod frames;
 #[path = "../server/launch.rs"]
 mod launch;
+mod member_expiry;
 mod seed;

@@ -11,7 +11,7 @@ fn server_millis(client: &mut Client) -> i64 {
 }
 
 /// Waits by the server's clock, and touches no key.
-fn let_pass(client: &mut Client, millis: i64) {
+pub fn let_pass(client: &mut Client, millis: i64) {
     let until = server_millis(client) + millis;
     wait_until("the time has passed", || server_millis(client) > until);
 }

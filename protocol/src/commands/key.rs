@@ -4,9 +4,10 @@ use almandine_core::{Key, Kind, Record};
 
 use super::database::database_argument;
 use super::introspection::help;
-use crate::dispatch::{Call, Categories, Command, CommandError, Flags, KeyFlags, KeySpec, Outcome, kind_of};
+use crate::dispatch::{Call, Categories, Command, CommandError, Flags, KeyFlags, KeySpec, Outcome, kind_of, view_of};
 use crate::resp::{Reply, parse_integer};
 use crate::types::Type;
+use crate::types::set::Set;
 
 const LOOK: KeySpec = KeySpec::at(1, &[KeyFlags::RO]);
 const REMOVE_ALL: &[KeySpec] = &[KeySpec::at(1, &[KeyFlags::RM, KeyFlags::DELETE]).and_every(1)];
@@ -212,6 +213,7 @@ fn encoding(record: Record<'_>, reply: &mut Reply) -> Outcome {
         Some(Type::String) if record.bytes().len() <= EMBEDDED_BYTES => b"embstr",
         Some(Type::String) | None => b"raw",
         Some(Type::Stream) => b"stream",
+        Some(Type::Set) if view_of::<Set>(Some(record))?.is_packed_as_integers() => b"intset",
         Some(_) if record.object().is_none() => b"listpack",
         Some(Type::List) => b"quicklist",
         Some(Type::SortedSet) => b"skiplist",

@@ -125,6 +125,10 @@ impl Elements for Set {
 }
 
 impl<'a> View<'a, Set> {
+    pub fn is_packed_as_integers(self) -> bool {
+        matches!(self, Form::Packed(bytes) if Integers::new(bytes).is_some())
+    }
+
     pub fn members(self) -> impl Iterator<Item = Member<'a>> {
         self.elements().map(|(member, ())| member)
     }
