@@ -20,6 +20,7 @@ mod list;
 mod scan;
 mod server;
 mod set;
+mod sort;
 mod sorted_set;
 mod stream;
 mod string;
@@ -29,7 +30,7 @@ use crate::dispatch::Family;
 
 pub const FAMILIES: &[Family] = &[
     Family { group: "string", commands: &[string::COMMANDS, counter::COMMANDS, lcs::COMMANDS, string::etag::COMMANDS] },
-    Family { group: "generic", commands: &[key::COMMANDS, expiry::COMMANDS, scan::COMMANDS] },
+    Family { group: "generic", commands: &[key::COMMANDS, expiry::COMMANDS, scan::COMMANDS, sort::COMMANDS] },
     Family { group: "bitmap", commands: bitmap::COMMANDS },
     Family { group: "geo", commands: geo::COMMANDS },
     Family { group: "hash", commands: hash::COMMANDS },

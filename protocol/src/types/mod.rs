@@ -5,7 +5,7 @@
 //! as methods of [`View`] and [`Draft`], so that no command needs to know the form.
 
 pub mod bitmap;
-mod containers;
+pub mod containers;
 mod draft;
 pub mod geo;
 pub mod hash;

@@ -11,6 +11,7 @@ mod hyperloglog;
 mod key;
 mod list;
 mod set;
+mod sort;
 mod sorted_set;
 mod stream;
 mod string;
@@ -29,6 +30,7 @@ const FAMILIES: &[&[Generator]] = &[
     hyperloglog::GENERATORS,
     list::GENERATORS,
     set::GENERATORS,
+    sort::GENERATORS,
     sorted_set::GENERATORS,
     stream::GENERATORS,
     connection::GENERATORS,

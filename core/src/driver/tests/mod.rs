@@ -1,5 +1,7 @@
 //! The store against a naive model, with the driver stepped by hand so that a seed fixes the whole run.
 
+mod objects;
+
 use std::collections::BTreeMap;
 
 use super::{Driver, Progress};
