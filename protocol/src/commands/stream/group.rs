@@ -1,0 +1,134 @@
+//! XGROUP: making and removing groups and consumers.
+
+use super::id::{parse_bound, parse_id};
+use super::{is_option, misused, no_group, stream};
+use crate::commands::introspection::help;
+use crate::dispatch::{Call, Command, CommandError, Flags, KeyFlags, KeySpec, Outcome};
+use crate::types::Draft;
+use crate::types::stream::{Group, Log, Stream};
+
+const INSERT: &[KeySpec] = &[KeySpec::at(2, &[KeyFlags::RW, KeyFlags::INSERT])];
+const DELETE: &[KeySpec] = &[KeySpec::at(2, &[KeyFlags::RW, KeyFlags::DELETE])];
+
+pub const COMMANDS: &[Command] = &[Command::container("xgroup", XGROUP).summary("Manages a stream's consumer groups.")];
+
+const XGROUP: &[Command] = &[
+    stream("xgroup|create", -5, create)
+        .summary("Gives a stream a group that reads on from an ID.")
+        .flags(&[Flags::WRITE, Flags::DENYOOM])
+        .keys(INSERT),
+    stream("xgroup|createconsumer", 5, create_consumer)
+        .summary("Adds a consumer to a group.")
+        .flags(&[Flags::WRITE, Flags::DENYOOM])
+        .keys(INSERT),
+    stream("xgroup|delconsumer", 5, remove_consumer)
+        .summary("Removes a consumer from a group, and forgets its pending entries.")
+        .costly()
+        .flags(&[Flags::WRITE])
+        .keys(DELETE),
+    stream("xgroup|destroy", 4, destroy)
+        .summary("Removes a group, with its consumers.")
+        .costly()
+        .flags(&[Flags::WRITE])
+        .keys(DELETE),
+    stream("xgroup|setid", -5, set_id)
+        .summary("Sets the ID that a group reads on from.")
+        .flags(&[Flags::WRITE])
+        .keys(&[KeySpec::at(2, &[KeyFlags::RW, KeyFlags::UPDATE])]),
+    stream("xgroup|help", 2, help).summary("Lists these subcommands.").flags(&[Flags::LOADING, Flags::STALE]),
+];
+
+#[derive(Default)]
+struct Options {
+    makes_stream: bool,
+    entries_read: Option<i64>,
+}
+
+impl Options {
+    fn parse(call: &Call<'_>, may_make_stream: bool) -> Result<Self, CommandError> {
+        let (mut options, mut position) = (Self::default(), 5);
+        while position < call.args.len() {
+            if may_make_stream && is_option(call.args, position, "mkstream", 0) {
+                (options.makes_stream, position) = (true, position + 1);
+            } else if is_option(call.args, position, "entriesread", 1) {
+                options.entries_read = match call.integer(position + 1)? {
+                    -1 => None,
+                    read @ 0.. => Some(read),
+                    _ => return Err(CommandError::Fixed("ERR value for ENTRIESREAD must be positive or -1")),
+                };
+                position += 2;
+            } else {
+                return Err(misused(call, "XGROUP"));
+            }
+        }
+        Ok(options)
+    }
+}
+
+fn require(stream: &Draft<'_, Stream>) -> Outcome {
+    stream.view().exists().then_some(()).ok_or(CommandError::Fixed(
+        "ERR The XGROUP subcommand requires the key to exist. Note that for CREATE you may want to use the MKSTREAM \
+         option to create an empty stream automatically.",
+    ))
+}
+
+/// Changes the group that the request names.
+fn edit_group<R>(call: &mut Call<'_>, edit: impl FnOnce(&mut Group, Log<'_>) -> R) -> Result<R, CommandError> {
+    call.store.edit::<Stream, _>(call.key(2), |stream| {
+        require(stream)?;
+        stream.edit_group(call.args[3], edit).ok_or_else(|| no_group(call.args))
+    })
+}
+
+fn create(call: &mut Call<'_>) -> Outcome {
+    let options = Options::parse(call, true)?;
+    let excess = (call.args.len() > 8).then(|| misused(call, "XGROUP"));
+    call.store.edit::<Stream, _>(call.key(2), |stream| {
+        if !options.makes_stream {
+            require(stream)?;
+        }
+        excess.map_or(Ok(()), Err)?;
+        let last_id = if call.args[4] == b"$" { stream.view().log().history.last_id } else { parse_id(call.args[4])? };
+        match stream.create_group(call.args[3], Group::new(last_id, options.entries_read)) {
+            true => Ok(call.reply.ok()),
+            false => Err(CommandError::Fixed("BUSYGROUP Consumer Group name already exists")),
+        }
+    })
+}
+
+fn set_id(call: &mut Call<'_>) -> Outcome {
+    let (Options { entries_read, .. }, text) = (Options::parse(call, false)?, call.args[4]);
+    let excess = (call.args.len() > 7).then(|| misused(call, "XGROUP"));
+    edit_group(call, |group, log| -> Outcome {
+        excess.map_or(Ok(()), Err)?;
+        group.last_id = if text == b"$" { log.history.last_id } else { parse_bound(text, 0)? };
+        group.entries_read = entries_read;
+        Ok(())
+    })??;
+    Ok(call.reply.ok())
+}
+
+fn destroy(call: &mut Call<'_>) -> Outcome {
+    let key = call.key(2);
+    let was_there = call.store.edit::<Stream, _>(key, |stream| {
+        require(stream)?;
+        Ok(stream.destroy_group(call.args[3]))
+    })?;
+    if was_there {
+        // The group's blocked consumers get their error.
+        call.store.wake_waiters(key)?;
+    }
+    Ok(call.reply.integer(was_there.into()))
+}
+
+fn create_consumer(call: &mut Call<'_>) -> Outcome {
+    let (name, now) = (call.args[4], call.store.now().0);
+    let is_new = edit_group(call, |group, _| group.create_consumer(name, now))?;
+    Ok(call.reply.integer(is_new.into()))
+}
+
+fn remove_consumer(call: &mut Call<'_>) -> Outcome {
+    let name = call.args[4];
+    let pending = edit_group(call, |group, _| group.remove_consumer(name))?;
+    Ok(call.reply.count(pending))
+}
