@@ -82,7 +82,8 @@ fn geoadd(call: &mut Call<'_>) -> Outcome {
     let members: SmallVec<[_; 8]> = members.collect::<Result<_, _>>()?;
     call.store.edit::<SortedSet, _>(call.key(1), |set| {
         let counts = |added: &Added| matches!((added, counts_changes), (Added::New(_), _) | (Added::Changed(_), true));
-        Ok(call.reply.count(members.iter().map(|&(name, score)| set.add(name, score, rule)).filter(counts).count()))
+        call.reply.count(members.iter().map(|&(name, score)| set.add(name, score, rule)).filter(counts).count());
+        Ok(())
     })
 }
 

@@ -89,10 +89,11 @@ fn create(call: &mut Call<'_>) -> Outcome {
         }
         excess.map_or(Ok(()), Err)?;
         let last_id = if call.args[4] == b"$" { stream.view().log().history.last_id } else { parse_id(call.args[4])? };
-        match stream.create_group(call.args[3], Group::new(last_id, options.entries_read)) {
-            true => Ok(call.reply.ok()),
-            false => Err(CommandError::Fixed("BUSYGROUP Consumer Group name already exists")),
+        if !stream.create_group(call.args[3], Group::new(last_id, options.entries_read)) {
+            return Err(CommandError::Fixed("BUSYGROUP Consumer Group name already exists"));
         }
+        call.reply.ok();
+        Ok(())
     })
 }
 
@@ -105,7 +106,8 @@ fn set_id(call: &mut Call<'_>) -> Outcome {
         group.entries_read = entries_read;
         Ok(())
     })??;
-    Ok(call.reply.ok())
+    call.reply.ok();
+    Ok(())
 }
 
 fn destroy(call: &mut Call<'_>) -> Outcome {
@@ -118,17 +120,20 @@ fn destroy(call: &mut Call<'_>) -> Outcome {
         // The group's blocked consumers get their error.
         call.store.wake_waiters(key)?;
     }
-    Ok(call.reply.integer(was_there.into()))
+    call.reply.integer(was_there.into());
+    Ok(())
 }
 
 fn create_consumer(call: &mut Call<'_>) -> Outcome {
     let (name, now) = (call.args[4], call.store.now().0);
     let is_new = edit_group(call, |group, _| group.create_consumer(name, now))?;
-    Ok(call.reply.integer(is_new.into()))
+    call.reply.integer(is_new.into());
+    Ok(())
 }
 
 fn remove_consumer(call: &mut Call<'_>) -> Outcome {
     let name = call.args[4];
     let pending = edit_group(call, |group, _| group.remove_consumer(name))?;
-    Ok(call.reply.count(pending))
+    call.reply.count(pending);
+    Ok(())
 }

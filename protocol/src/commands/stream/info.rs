@@ -1,5 +1,7 @@
 //! XINFO: what there is to know about a stream, its groups and their consumers.
 
+use almandine_core::Key;
+
 use super::id::write_id;
 use super::{NO_KEY, VARYING, is_option, limit, misused, no_group, stream, write_all, write_entry};
 use crate::commands::introspection::help;
@@ -26,7 +28,7 @@ const fn inquiry(name: &'static str, arity: i32, run: fn(&mut Call<'_>) -> Outco
     stream(name, arity, run).flags(&[Flags::READONLY]).keys(KEY)
 }
 
-fn existing<'s>(store: &'s Keyspace<'_>, key: almandine_core::Key<'_>) -> Result<View<'s, Stream>, CommandError> {
+fn existing<'s>(store: &'s Keyspace<'_>, key: Key<'_>) -> Result<View<'s, Stream>, CommandError> {
     Some(store.view::<Stream>(key)?).filter(|stream| stream.exists()).ok_or(NO_KEY)
 }
 

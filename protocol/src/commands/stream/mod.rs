@@ -1,4 +1,4 @@
-//! Streams: adding, removing and listing entries. Reading by position and consumer groups have files of their own.
+//! Streams. This file has the ranges of entries, and what the other files share.
 
 mod group;
 mod id;

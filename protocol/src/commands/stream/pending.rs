@@ -40,7 +40,8 @@ fn xack(call: &mut Call<'_>) -> Outcome {
         let count = stream.edit_group(call.args[2], |group, _| {
             parse_ids(&call.args[3..]).map(|ids| ids.iter().filter(|&&id| group.acknowledge(id)).count())
         });
-        Ok(call.reply.count(count.unwrap_or(Ok(0))?))
+        call.reply.count(count.unwrap_or(Ok(0))?);
+        Ok(())
     })
 }
 
@@ -68,7 +69,10 @@ fn xpending(call: &mut Call<'_>) -> Outcome {
     let listing = (call.args.len() > 3).then(|| Listing::parse(call)).transpose()?;
     let group = call.store.view::<Stream>(call.key(1))?.groups().get(call.args[2]);
     let group = group.ok_or_else(|| no_key_or_group(call.args[1], call.args[2], "'"))?;
-    let Some(Listing { min_idle, ids, most, consumer }) = listing else { return Ok(sum_up(call.reply, group)) };
+    let Some(Listing { min_idle, ids, most, consumer }) = listing else {
+        sum_up(call.reply, group);
+        return Ok(());
+    };
 
     let (owner, now) = (consumer.and_then(|name| group.consumers().get(name)), call.store.now().0);
     let most = if consumer.is_some() && owner.is_none() { 0 } else { most };
@@ -161,7 +165,8 @@ fn xclaim(call: &mut Call<'_>) -> Outcome {
         group.last_id = group.last_id.max(parse_claim_options(args, 5 + ids.len(), &mut claim)?);
         group.see(args[3], now);
         ids.retain(|&id| group.claim(&log, args[3], id, &claim) == Claimed::Yes);
-        Ok(write_claimed(reply, &log, &ids, &claim))
+        write_claimed(reply, &log, &ids, &claim);
+        Ok(())
     })
 }
 
@@ -195,6 +200,7 @@ fn xautoclaim(call: &mut Call<'_>) -> Outcome {
         reply.array(3);
         write_id(reply, cursor.unwrap_or(Id::ZERO));
         write_claimed(reply, &log, &claimed, &claim);
-        Ok(write_all(reply, gone.into_iter(), write_id))
+        write_all(reply, gone.into_iter(), write_id);
+        Ok(())
     })
 }

@@ -187,7 +187,10 @@ fn read(call: &mut Call<'_>, is_in_group: bool) -> Outcome {
         return write_shares(call, &shares);
     }
 
-    let Some(timeout) = request.timeout else { return Ok(call.reply.null_array()) };
+    let Some(timeout) = request.timeout else {
+        call.reply.null_array();
+        return Ok(());
+    };
     let mut wait = Wait::new(Type::Stream, request.keys.clone(), timeout);
     for (position, &after) in (request.keys.end..).zip(&starts) {
         if matches!(call.args[position], b"$" | b"+") {

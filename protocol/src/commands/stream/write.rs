@@ -117,7 +117,8 @@ fn xadd(call: &mut Call<'_>) -> Outcome {
 
     call.store.edit::<Stream, _>(call.key(1), |stream| {
         if !may_create && !stream.view().exists() {
-            return Ok(call.reply.null());
+            call.reply.null();
+            return Ok(());
         }
         let last = stream.view().log().history.last_id;
         let id = wanted.after(last).ok_or(CommandError::Fixed(match last {
@@ -131,7 +132,8 @@ fn xadd(call: &mut Call<'_>) -> Outcome {
             entries.push(id, fields);
             trim.map(|trim| entries.trim(trim))
         });
-        Ok(write_id(call.reply, id))
+        write_id(call.reply, id);
+        Ok(())
     })
 }
 
@@ -142,14 +144,16 @@ fn xtrim(call: &mut Call<'_>) -> Outcome {
     }
     let trim = options.finish(true)?;
     call.store.edit::<Stream, _>(call.key(1), |stream| {
-        Ok(call.reply.count(trim.map_or(0, |trim| stream.remove_entries(|entries| entries.trim(trim)))))
+        call.reply.count(trim.map_or(0, |trim| stream.remove_entries(|entries| entries.trim(trim))));
+        Ok(())
     })
 }
 
 fn xdel(call: &mut Call<'_>) -> Outcome {
     call.store.edit::<Stream, _>(call.key(1), |stream| {
         let ids = if stream.view().exists() { parse_ids(&call.args[2..])? } else { Default::default() };
-        Ok(call.reply.count(stream.remove_entries(|entries| ids.iter().filter(|&&id| entries.remove(id)).count())))
+        call.reply.count(stream.remove_entries(|entries| ids.iter().filter(|&&id| entries.remove(id)).count()));
+        Ok(())
     })
 }
 
@@ -185,6 +189,7 @@ fn xsetid(call: &mut Call<'_>) -> Outcome {
             entries_added: entries_added.unwrap_or(log.history.entries_added),
         };
         stream.edit_entries(Change::Quiet, |entries| entries.set_history(history));
-        Ok(call.reply.ok())
+        call.reply.ok();
+        Ok(())
     })
 }

@@ -92,7 +92,7 @@ impl Group {
         owner: Option<&'a Consumer>,
     ) -> impl Iterator<Item = (Id, &'a Pending)> + Clone {
         let (start, end) = ids.into_inner();
-        let all = owner.is_none().then(|| self.pending.range(start..)).unwrap_or_default();
+        let all = if owner.is_none() { self.pending.range(start..) } else { Default::default() };
         let owned = owner.map(|owner| owner.pending.range(start..)).unwrap_or_default();
         let either = all.chain(owned.map(|id| (id, &self.pending[id])));
         either.map(|(id, pending)| (*id, pending)).take_while(move |(id, _)| *id <= end)

@@ -25,7 +25,7 @@ use std::mem;
 
 use block::Block;
 pub use block::Entry;
-pub use group::{Claim, Claimed, Consumer, Group, Pending};
+pub use group::{Claim, Claimed, Consumer, Group};
 pub use id::{Id, NewId};
 pub use reader::Log;
 

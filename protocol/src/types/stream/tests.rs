@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use fastrand::Rng;
 
+use super::group::Pending;
 use super::*;
 
 type Fields = Vec<Vec<u8>>;
