@@ -23,7 +23,7 @@ pub use slot::{Slot, Trailer, ValuePart};
 
 use crate::log::Log;
 use crate::time::Clock;
-use crate::{Error, KeyHash, UnixMillis};
+use crate::{Error, KeyHash, MAX_LENGTH, UnixMillis};
 
 /// What a value's bytes mean. The store keeps it in the record's header and gives it no meaning of its own.
 #[doc(hidden)]
@@ -129,6 +129,17 @@ pub struct OwnedValue {
     pub(crate) kind: Kind,
     pub(crate) heap: HeapPart,
     pub(crate) etag: u64,
+}
+
+impl OwnedValue {
+    /// A string that a key can take without a copy, if it is large.
+    #[doc(hidden)]
+    pub fn string(bytes: Vec<u8>) -> Result<Self, Error> {
+        if bytes.len() > MAX_LENGTH {
+            return Err(Error::TooLong);
+        }
+        Ok(Self { kind: Kind::STRING, heap: HeapPart::Bytes(Heap::new(bytes)), etag: 0 })
+    }
 }
 
 /// Whether a key leaves room in a slot for a pointer to its value and for the trailer.

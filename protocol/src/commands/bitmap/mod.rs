@@ -4,7 +4,7 @@ mod field;
 
 use std::ops::Range;
 
-use almandine_core::{Kind, Record};
+use almandine_core::{Error, Kind, OwnedValue, Record};
 use smallvec::SmallVec;
 
 use crate::dispatch::{Call, Categories, Command, CommandError, Flags, KeyFlags, KeySpec, Outcome, of_kind};
@@ -152,14 +152,14 @@ fn bitop(call: &mut Call<'_>) -> Outcome {
     }
     let sources = (3..call.args.len()).map(|position| bytes_of(call.store.read(call.key(position))?));
     let result = bitmap::combine(operation, &mut sources.collect::<Result<SmallVec<[_; 8]>, _>>()?);
-    let result = result.map_err(|_| almandine_core::Error::OutOfMemory)?;
+    let result = result.map_err(|_| Error::OutOfMemory)?;
 
     let key = call.key(2);
     call.reply.count(result.len());
     if result.is_empty() {
         call.store.delete(key)?;
     } else {
-        call.store.upsert(key, &result, None)?;
+        call.store.modify(key)?.set_owned(OwnedValue::string(result)?, None)?;
     }
     Ok(())
 }
