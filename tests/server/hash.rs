@@ -64,6 +64,18 @@ fn a_hash_goes_with_its_last_field_though_nothing_looks_at_it() {
 }
 
 #[test]
+fn setting_an_absent_field_with_a_past_expiry_is_no_change() {
+    let server = almandine(2).start();
+    let mut client = server.client();
+    for line in
+        ["HSET h a 1", "WATCH h absent", "HSETEX h PX 0 FIELDS 1 b 2", "HSETEX absent PX 0 FIELDS 1 b 2", "MULTI"]
+    {
+        assert!(!client.run(line).is_error(), "{line}");
+    }
+    assert_eq!(client.run("EXEC"), Value::Array(vec![]));
+}
+
+#[test]
 fn a_key_may_be_named_fields() {
     let server = almandine(2).start();
     let mut client = server.client();

@@ -52,6 +52,7 @@ fn hsetex(call: &mut Call<'_>) -> Outcome {
             match lifetime {
                 Lifetime::Endless => hash.set(name, value),
                 Lifetime::Kept => hash.set_keeping_deadline(name, value),
+                Lifetime::Until(time) if time <= now => hash.remove(name),
                 Lifetime::Until(time) => {
                     hash.set_keeping_deadline(name, value);
                     expire_at(hash, name, time, now)
