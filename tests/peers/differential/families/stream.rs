@@ -215,6 +215,9 @@ fn around_xadd(dice: &mut Dice, command: Command) -> Vec<Command> {
         let sequence = dice.pick(&["5", "18446744073709551615"]);
         return vec![arguments!["XADD", key, format!("{FUTURE_MILLIS}-{sequence}"), "f", "v"], command, remove];
     }
+    if dice.one_in(100) {
+        return [vec![remove], across_the_end_of_a_node(dice, &key), vec![command]].concat();
+    }
     if !dice.one_in(25) {
         return vec![command];
     }
@@ -230,6 +233,14 @@ fn around_xadd(dice: &mut Dice, command: Command) -> Vec<Command> {
     }
     commands.push(command);
     commands
+}
+
+/// Fills a node to its last bytes with small entries, and has `~` tell how many it took.
+fn across_the_end_of_a_node(dice: &mut Dice, key: &[u8]) -> Vec<Command> {
+    let mut entries = vec![arguments!["f", vec![b'v'; 3750 + dice.below(50)]], fields(dice), fields(dice)];
+    entries.resize(35, arguments!["f", "1"]);
+    let additions = entries.into_iter().map(|fields| [arguments!["XADD", key, "1-*"], fields].concat());
+    additions.chain([arguments!["XTRIM", key, "MAXLEN", "~", "1"]]).collect()
 }
 
 fn xsetid(dice: &mut Dice) -> Vec<Argument> {
