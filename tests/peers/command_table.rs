@@ -72,6 +72,13 @@ fn every_command_is_described_as_valkey_describes_it() {
     assert!(differences.is_empty(), "{}", differences.join("\n"));
 }
 
+/// Whether Valkey's GETKEYS may take this for a number of keys, though the command itself would not.
+fn is_loose_count(argument: &[u8]) -> bool {
+    let text = String::from_utf8_lossy(argument);
+    let is_exact = text.parse::<i32>().is_ok_and(|count| count.to_string() == text);
+    !is_exact && text.trim_start_matches([' ', '+', '-']).starts_with(|letter: char| letter.is_ascii_digit())
+}
+
 #[test]
 fn the_keys_of_random_commands_are_those_that_valkey_finds() {
     let servers = [almandine(2).start(), Launch::peer("valkey-server").start()];
@@ -90,6 +97,9 @@ fn the_keys_of_random_commands_are_those_that_valkey_finds() {
             client.pipeline(&questions)
         });
         for ((question, ours), valkey) in questions.iter().zip(&ours).zip(&valkey) {
+            if ours.is_error() && question.iter().skip(3).take(2).any(|argument| is_loose_count(argument)) {
+                continue;
+            }
             assert_eq!(canonical(ours), canonical(valkey), "{} (Valkey is on the right)", show(question));
         }
     }

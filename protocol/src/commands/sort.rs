@@ -176,12 +176,9 @@ fn reach(call: &mut Call<'_>, patterns: &[Pattern<'_>], elements: &[&[u8]]) -> O
     if missing.is_empty() { Ok(()) } else { Err(CommandError::NeedsKeys(missing.into())) }
 }
 
-/// The text ends at a NUL, and is 0 if it is empty.
+/// As in Valkey, the text ends at a NUL.
 fn weight_of(text: &[u8]) -> Option<f64> {
-    match &text[..memchr::memchr(0, text).unwrap_or(text.len())] {
-        [] => Some(0.0),
-        text => parse_double(text),
-    }
+    parse_double(&text[..memchr::memchr(0, text).unwrap_or(text.len())])
 }
 
 /// Orders the elements by what `by` gives for each, and those that tie by their own bytes.

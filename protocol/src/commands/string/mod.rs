@@ -271,7 +271,12 @@ fn set_all_if(
     let now = call.store.now();
     for position in pairs.step_by(2) {
         let key = call.key(position);
-        write(&mut call.store.modify(key)?, call.args[position + 1], lifetime, now)?;
+        let mut entry = call.store.modify(key)?;
+        if matches!(lifetime, Lifetime::Until(time) if time <= now) {
+            // Unlike SET's, this write aborts a WATCH even on a key that was absent.
+            entry.set(b"", None)?;
+        }
+        write(&mut entry, call.args[position + 1], lifetime, now)?;
     }
     Ok(true)
 }
