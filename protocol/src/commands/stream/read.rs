@@ -193,7 +193,7 @@ fn read(call: &mut Call<'_>, is_in_group: bool) -> Outcome {
     };
     let mut wait = Wait::new(Type::Stream, request.keys.clone(), timeout);
     for (position, &after) in (request.keys.end..).zip(&starts) {
-        if matches!(call.args[position], b"$" | b"+") {
+        if call.args[position] == b"$" {
             wait.amend(position, spell(after, <[u8]>::to_vec));
         }
     }
