@@ -79,11 +79,17 @@ impl<'a> Batch<'a> {
     /// Begins a transaction on one key.
     #[inline(always)]
     pub fn lock(&mut self, hash: KeyHash, access: Access) -> Result<Transaction<'_>, Busy> {
-        let (scope, local) = self.parts();
-        let latched = scope.tables.index.latch(hash, access, scope.pin.phase())?;
-        let mut transaction = Transaction::new(scope, local, Locks::One(latched, hash));
+        let mut transaction = self.latch(hash, access)?;
         transaction.settle(&[(hash, access)])?;
         Ok(transaction)
+    }
+
+    /// As `lock`, for upkeep: expired elements may still be there.
+    #[inline(always)]
+    pub(crate) fn latch(&mut self, hash: KeyHash, access: Access) -> Result<Transaction<'_>, Busy> {
+        let (scope, local) = self.parts();
+        let latched = scope.tables.index.latch(hash, access, scope.pin.phase())?;
+        Ok(Transaction::new(scope, local, Locks::One(latched, hash)))
     }
 
     /// Begins a transaction on several keys, which it prefetches. A key may come twice. The slice is reordered.

@@ -70,7 +70,7 @@ impl Pop {
         insist(|| {
             let mut batch = session.batch()?;
             let mut locked = batch.lock(key.hash(), Access::Write)?;
-            if locked.defer_to_waiters(key.hash(), key.database()) {
+            if locked.defer_to_waiters(key.hash()) {
                 drop(locked);
                 return serve(&mut batch).and(Err(Busy));
             }

@@ -1,6 +1,7 @@
 //! Blocking commands, across workers.
 
 use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use almandine_harness::{Client, Value, wait_until};
@@ -179,4 +180,46 @@ fn under_load_every_element_arrives_once_and_no_wake_up_is_lost() {
     });
     assert_eq!(received.concat().into_iter().collect::<BTreeSet<_>>().len(), PRODUCERS * EACH);
     expect(&mut server.client(), "DBSIZE -> 0");
+}
+
+#[test]
+fn a_client_that_polls_takes_nothing_from_one_that_waits() {
+    let server = almandine(3).start();
+    let is_over = AtomicBool::new(false);
+    let stolen = together(&server, 2, |index, client| {
+        let mut stolen = 0;
+        while index == 0 && !is_over.load(Ordering::Relaxed) {
+            stolen += batch(client, ["LPOP q"; 100]).iter().filter(|reply| !reply.is_null()).count();
+        }
+        for _ in 0..200 * index {
+            let _waiter = blocked(&server, "BLPOP q 0");
+            client.run("RPUSH q v");
+        }
+        is_over.store(true, Ordering::Relaxed);
+        stolen
+    });
+    assert_eq!(stolen, [0, 0]);
+}
+
+#[test]
+fn a_waiter_runs_once_however_many_of_its_keys_are_written() {
+    const KEYS: usize = 200;
+    let server = almandine(2).start();
+    let names: Vec<String> = (0..KEYS).map(|number| format!("s{number}")).collect();
+    let _waiter = blocked(&server, &format!("XREAD BLOCK 0 STREAMS {}{}", names.join(" "), " 9".repeat(KEYS)));
+    let mut writer = server.client();
+    let adds = names.iter().map(|name| format!("XADD {name} 1 f v"));
+    batch(&mut writer, ["MULTI".into()].into_iter().chain(adds).chain(["EXEC".into()]));
+    assert_eq!(writer.info("keyspace_hits"), KEYS.to_string());
+}
+
+#[test]
+fn waits_and_watches_are_bounded_by_the_query_buffer_limit() {
+    let server = almandine(1).args(["--client-query-buffer-limit", "1mb"]).start();
+    let mut client = server.client();
+    let keys: String = (0..5000).map(|number| format!(" k{number}")).collect();
+    let replies =
+        batch(&mut client, [&format!("BLPOP{keys} 0"), &format!("WATCH{keys}"), "MULTI", "EXEC", "MULTI", "EXEC"]);
+    assert!(replies[..2].iter().all(|reply| reply.error_text().contains("client-query-buffer-limit")));
+    assert_eq!([&replies[3], &replies[5]], [&Value::NullArray, &Value::Array(vec![])]);
 }

@@ -55,7 +55,7 @@ fn every_blocked_reader_gets_what_comes_after_its_position() {
     let mut ahead = blocked(&server, "XREAD BLOCK 0 COUNT 1 STREAMS a 3");
     run_all(&mut writer, &["MULTI", "XADD a 2 f v", "XADD b 7 f v", "XADD b 8 f v", "EXEC"]);
     assert_eq!(entries(&at_end.receive().unwrap()), ["a 2-0", "b 7-0", "b 8-0"]);
-    assert_eq!(entries(&at_last.receive().unwrap()), ["b 7-0", "b 8-0"]);
+    assert_eq!(entries(&at_last.receive().unwrap()), ["b 8-0"]);
 
     run_all(&mut writer, &["DEL a", "SET a text", "DEL a", "XADD a 3 f v", "XADD a 4 f v"]);
     assert_eq!(entries(&ahead.receive().unwrap()), ["a 4-0"]);

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use almandine_harness::{Client, Value, wait_until};
 
 use crate::launch::almandine;
-use crate::scenes::{batch, expect, let_pass, together};
+use crate::scenes::{batch, expect, let_pass, peak_kilobytes, together};
 
 const ACCOUNTS: usize = 8;
 
@@ -204,4 +204,13 @@ fn a_queue_is_bounded_by_the_query_buffer_limit() {
     assert_eq!(errors, [&Value::error("ERR the transaction is larger than client-query-buffer-limit")]);
     assert!(client.run("EXEC").error_text().starts_with("EXECABORT"));
     expect(&mut client, "EXISTS k -> 0");
+}
+
+#[test]
+fn the_output_limit_holds_inside_one_exec() {
+    let server = almandine(1).args(["--client-output-buffer-limit", "normal 1mb 0 0"]).start();
+    let mut client = server.client();
+    batch(&mut client, ["HELLO 3", "MULTI"].into_iter().chain(["INFO"; 40_000]));
+    assert!(client.try_call(&["EXEC"]).is_err());
+    assert!(peak_kilobytes(&server) < 40_000, "{}", peak_kilobytes(&server));
 }

@@ -13,6 +13,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 pub use wheel::{TICK, Wheel};
 
+use crate::record::UPKEEP_ELEMENTS;
 use crate::sync::Mutex;
 use crate::{Access, Batch, Busy, KeyHash, UnixMillis};
 
@@ -79,7 +80,7 @@ impl Timers {
 impl Batch<'_> {
     /// Removes a chain's garbage, and returns its earliest expiry.
     pub(crate) fn tidy(&mut self, hash: KeyHash) -> Result<Option<UnixMillis>, Busy> {
-        Ok(self.lock(hash, Access::Write)?.chain(hash).expect("the chain is latched").tidy())
+        Ok(self.latch(hash, Access::Write)?.chain(hash).expect("the chain is latched").tidy(UPKEEP_ELEMENTS))
     }
 
     /// Fires up to `most` due timers. False if there were none.

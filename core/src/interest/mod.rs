@@ -15,11 +15,14 @@ use waiter::Queue;
 pub use waiter::{Errand, Waiter, Wanted};
 pub use watch::Watches;
 
-use crate::sync::{AtomicU32, AtomicU64, Mutex, Ordering, Sticky, sized};
-use crate::{Database, Key, KeyHash};
+use crate::sync::{AtomicU64, Mutex, Ordering, Sticky, sized};
+use crate::{Database, Key, KeyHash, Kind};
 
 const SHARDS: usize = sized(256, 1);
-const SLOTS: usize = sized(32, 1) * SHARDS;
+const SLOTS: usize = sized(16, 1) * SHARDS;
+
+/// In a slot of the filter.
+const ONE_DUE: i64 = 1 << 32;
 
 /// A key in one database. Two keys with one seeded 64-bit hash would cost a needless abort or wake-up, and no more.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -90,9 +93,10 @@ pub enum Stir {
 
 pub struct Interests {
     are_used: Sticky,
-    /// How many names each slot has, so that a write to any other key takes no lock. Changed under the lock of the
-    /// slot's shard. A key's latch orders that before a load that must see it.
-    filter: Box<[AtomicU32]>,
+    /// How many names each slot has, and in the upper half how many of them may have a waiter due. So a write to any
+    /// other key takes no lock. Changed under the lock of the slot's shard. A key's latch orders that before a load that
+    /// must see it.
+    filter: Box<[AtomicU64]>,
     shards: Box<[CachePadded<Mutex<ByName<Interest>>>]>,
     /// The order in which waiters have come.
     tickets: CachePadded<AtomicU64>,
@@ -102,7 +106,7 @@ impl Interests {
     pub fn new() -> Self {
         Self {
             are_used: Sticky::default(),
-            filter: (0..SLOTS).map(|_| AtomicU32::new(0)).collect(),
+            filter: (0..SLOTS).map(|_| AtomicU64::new(0)).collect(),
             shards: (0..SHARDS).map(|_| CachePadded::default()).collect(),
             tickets: CachePadded::default(),
         }
@@ -118,7 +122,14 @@ impl Interests {
         self.are_used() && self.filter[name.slot()].load(Ordering::Relaxed) != 0
     }
 
-    fn count(&self, name: Name, change: i32) {
+    /// Whether a key with this hash may have a waiter due, in any database.
+    #[inline]
+    pub fn may_have_due(&self, hash: KeyHash) -> bool {
+        let name = Name { hash, database: Database::default() };
+        self.are_used() && self.filter[name.slot()].load(Ordering::Relaxed) >= ONE_DUE as u64
+    }
+
+    fn count(&self, name: Name, change: i64) {
         let count = &self.filter[name.slot()];
         count.store(count.load(Ordering::Relaxed).wrapping_add_signed(change), Ordering::Relaxed);
     }
@@ -137,7 +148,11 @@ impl Interests {
     fn visit<T>(&self, name: Name, visit: impl FnOnce(&mut Interest) -> T) -> Option<T> {
         let mut shard = self.shards[name.slot() % SHARDS].lock();
         let interest = shard.get_mut(&name)?;
+        let was_due = interest.waiters.may_have_due();
         let result = visit(interest);
+        if was_due != interest.waiters.may_have_due() {
+            self.count(name, if was_due { -ONE_DUE } else { ONE_DUE });
+        }
         if interest.watchers == 0 && interest.waiters.is_empty() {
             shard.remove(&name);
             self.count(name, -1);
@@ -146,19 +161,19 @@ impl Interests {
         Some(result)
     }
 
-    /// Notes a change, under the key's latch for writing. If the key has waiters, it joins `due`.
+    /// Notes a change, under the key's latch for writing. If that makes a waiter due, the key joins `due`.
     #[inline]
-    pub fn stir(&self, name: Name, whom: Stir, due: &mut VecDeque<Name>) {
+    pub fn stir(&self, name: Name, holds: Option<Kind>, whom: Stir, due: &mut VecDeque<Name>) {
         if self.may_have(name) {
-            self.stir_present(name, whom, due);
+            self.stir_present(name, holds, whom, due);
         }
     }
 
     #[inline(never)]
-    fn stir_present(&self, name: Name, whom: Stir, due: &mut VecDeque<Name>) {
+    fn stir_present(&self, name: Name, holds: Option<Kind>, whom: Stir, due: &mut VecDeque<Name>) {
         let has_waiters = self.visit(name, |interest| {
             interest.version += u64::from(whom == Stir::All);
-            interest.waiters.restart()
+            interest.waiters.restart(holds)
         });
         if has_waiters == Some(true) && due.back() != Some(&name) {
             due.push_back(name);

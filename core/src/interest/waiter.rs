@@ -1,8 +1,8 @@
 //! Waiting: requests that are run again, in the order of their coming, when one of their keys is written.
 //!
-//! A write makes all of a key's waiters *due*. The writer's own session then serves them, before its next request: it
-//! takes a waiter's latches and its turn, and runs it. A turn is taken under the key's latch, and any write starts the
-//! turns again from the first, so no waiter sees a value before an earlier one has.
+//! A write makes *due* those of a key's waiters that want what it now holds. The writer's own session then serves them,
+//! before its next request: it takes a waiter's latches and its turn, and runs it. A turn is taken under the key's latch,
+//! and any write starts the turns again from the first. Other writers of the key defer to a waiter that is due.
 //!
 //! While a waiter is due, some session has the key in its `due` list, or the first due waiter has been nudged to have
 //! its own session serve. Whoever gives up a list or leaves a queue keeps that true. A waiter is run under its claim,
@@ -15,6 +15,9 @@ use std::sync::Arc;
 use super::{Interests, Name};
 use crate::sync::{Mutex, Ordering};
 use crate::{Access, Batch, Busy, KeyHash, Kind, Store, Transaction};
+
+/// One call serves waiters with about so many latches in all, so that its pin stays short.
+const SERVED_LATCHES: usize = 1 << 14;
 
 /// What a waiter is to do. The store hands it back to whoever serves.
 #[doc(hidden)]
@@ -53,6 +56,8 @@ pub struct Queue {
     by_ticket: BTreeMap<u64, Arc<Waiter>>,
     /// The waiters from this ticket on have not had a turn since the last write.
     due_from: Option<u64>,
+    /// What the last write has left in the key.
+    holds: Option<Kind>,
     /// How many want to know of a loss.
     mourners: usize,
 }
@@ -62,26 +67,33 @@ impl Queue {
         self.by_ticket.is_empty()
     }
 
-    /// Makes all due. False if there are none.
-    pub fn restart(&mut self) -> bool {
-        self.due_from = (!self.is_empty()).then_some(0);
+    #[inline]
+    pub fn may_have_due(&self) -> bool {
         self.due_from.is_some()
     }
 
+    /// Makes all due that want a key which `holds` this. False if there are none.
+    pub fn restart(&mut self, holds: Option<Kind>) -> bool {
+        // So taking a list's last element costs no look at each of those that are left waiting.
+        self.due_from = (holds.is_some() || self.mourners > 0).then_some(0);
+        self.holds = holds;
+        self.first_due().is_some()
+    }
+
     fn first_due(&mut self) -> Option<&Arc<Waiter>> {
-        let first = self.by_ticket.range(self.due_from?..).next().map(|(_, waiter)| waiter);
-        self.due_from = self.due_from.filter(|_| first.is_some());
+        let mut rest = self.by_ticket.range(self.due_from?..).map(|(_, waiter)| waiter);
+        let first = rest.find(|waiter| waiter.wanted.or_its_loss || self.holds == Some(waiter.wanted.kind));
+        self.due_from = first.map(|waiter| waiter.ticket);
         first
     }
 
-    /// Gives `waiter` its turn if it is next. True if it should then run, on a key that holds `kind`.
-    fn take_turn(&mut self, waiter: &Waiter, kind: Option<Kind>) -> bool {
-        if self.first_due().is_none_or(|first| first.ticket != waiter.ticket) {
-            return false;
+    /// Gives `waiter` its turn if it is next.
+    fn take_turn(&mut self, waiter: &Waiter) -> bool {
+        let is_next = self.first_due().is_some_and(|first| first.ticket == waiter.ticket);
+        if is_next {
+            self.due_from = Some(waiter.ticket + 1);
         }
-        // So a push to a long queue costs one run and one look, not a look for every waiter.
-        self.due_from = (kind.is_some() || self.mourners > 0).then_some(waiter.ticket + 1);
-        waiter.wanted.or_its_loss || kind == Some(waiter.wanted.kind)
+        is_next
     }
 }
 
@@ -160,18 +172,24 @@ impl Batch<'_> {
     ///
     /// Whatever is left when the batch ends, after `Busy` or with no call at all, falls to the waiters' own sessions.
     pub fn serve_waiters(&mut self, mut run: impl FnMut(&dyn Errand, Transaction<'_>) -> bool) -> Result<(), Busy> {
-        let interests = &self.shared.interests;
+        let (interests, mut latches) = (&self.shared.interests, 0);
         while let Some(&name) = self.local.due.front() {
             let Some(waiter) = interests.first_due(name) else {
                 self.local.due.pop_front();
                 continue;
             };
+            if latches > SERVED_LATCHES {
+                return Err(Busy);
+            }
+            latches += waiter.locks.len();
             let transaction = self.lock_many(&mut waiter.locks.clone())?;
-            let kind = transaction.kind_by_hash(name);
             let mut claim = waiter.claim.lock();
-            if interests.visit(name, |interest| interest.waiters.take_turn(&waiter, kind)) != Some(true) {
+            let take_turn = |name| interests.visit(name, |interest| interest.waiters.take_turn(&waiter)) == Some(true);
+            if !take_turn(name) {
                 continue;
             }
+            // One run looks at all of its keys.
+            waiter.names.iter().filter(|&&other| other != name).for_each(|&other| _ = take_turn(other));
             if run(&*waiter.errand, transaction) {
                 *claim = false;
                 interests.dismiss(&waiter, |other| self.local.due.extend(Some(other).filter(|&other| other != name)));

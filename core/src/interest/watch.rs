@@ -29,6 +29,11 @@ impl Watches {
         self.0.is_empty()
     }
 
+    /// Has the next check fail, for a client that has been refused a further watch.
+    pub fn spoil(&mut self) {
+        self.0.values_mut().take(1).for_each(|watch| watch.version = u64::MAX);
+    }
+
     /// The keys to lock before they are checked.
     pub fn hashes(&self) -> impl Iterator<Item = KeyHash> {
         self.0.keys().map(|name| name.hash)

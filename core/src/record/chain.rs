@@ -18,6 +18,9 @@ use crate::log::{Address, Log, PackedAddress, SizeClass};
 use crate::session::Local;
 use crate::{Database, Error, Key, KeyHash, UnixMillis};
 
+/// Upkeep removes so many of an object's expired elements at a time: a few milliseconds' worth.
+pub const UPKEEP_ELEMENTS: usize = 8192;
+
 /// A record may keep a slot that is this much too large, or twice its size, whichever is more.
 const SLACK_BYTES: usize = 64;
 
@@ -153,7 +156,7 @@ impl<'a> ChainMut<'a> {
             && let Some(database) = shared.spaces.database_of(slot.link().space())
         {
             let name = Name { hash: slot.hash(&shared.hasher), database };
-            shared.interests.stir(name, Stir::Waiters, &mut self.local.due);
+            shared.interests.stir(name, None, Stir::Waiters, &mut self.local.due);
         }
         self.local.counters.expired.add(1);
         self.remove();
@@ -162,14 +165,16 @@ impl<'a> ChainMut<'a> {
     /// Tells the watchers and waiters of the chain's key in `database` that it has been written.
     #[inline]
     pub fn announce(&mut self, database: Database) {
-        self.scope.shared.interests.stir(Name { hash: self.hash, database }, Stir::All, &mut self.local.due);
+        let (name, holds) = (Name { hash: self.hash, database }, self.at.map(|at| at.header.link().kind()));
+        self.scope.shared.interests.stir(name, holds, Stir::All, &mut self.local.due);
     }
 
-    /// Removes what has expired, and the records whose space is retired. Returns the earliest expiry that is left.
-    pub fn tidy(mut self) -> Option<UnixMillis> {
+    /// Removes the records that have expired or whose space is retired, and up to `most` expired elements of each other.
+    /// Returns the earliest expiry that is left.
+    pub fn tidy(mut self, most: usize) -> Option<UnixMillis> {
         let mut earliest = None;
         while self.at.is_some() {
-            if !self.remove_if_garbage() {
+            if !self.remove_if_garbage(most) {
                 earliest = earliest.into_iter().chain(self.current().and_then(Slot::deadline)).min();
                 self.step();
             }
@@ -178,16 +183,16 @@ impl<'a> ChainMut<'a> {
     }
 
     /// On removal the cursor moves to the next record. A record that only loses elements may move to the head.
-    fn remove_if_garbage(&mut self) -> bool {
-        let Some(slot) = self.current() else { return false };
-        let clock = self.scope.clock;
+    fn remove_if_garbage(&mut self, most: usize) -> bool {
+        let (Some(at), Some(slot), clock) = (self.at, self.current(), self.scope.clock) else { return false };
         let is_retired = self.scope.shared.spaces.is_retired(slot.link().space());
-        // With no memory for a copy of the record, its elements stay until the next try.
-        let is_garbage = is_retired
-            || clock.has_passed(slot.expiry())
-            || (clock.has_passed(slot.element_expiry())
-                && self.change_object(|object| object.expire(clock.now())).unwrap_or(false));
-        let Some(at) = self.at.filter(|_| is_garbage) else { return false };
+        if !is_retired && !slot.is_spent(clock) {
+            if most > 0 && clock.has_passed(slot.element_expiry()) {
+                // With no memory for a copy of the record, its elements stay until the next try.
+                let _ = self.change_object(|object| object.expire(clock.now(), most));
+            }
+            return false;
+        }
         let previous = at.header.link().previous();
         if is_retired {
             self.remove()
@@ -203,7 +208,7 @@ impl<'a> ChainMut<'a> {
         while self.at.is_some_and(|at| at.address != address) {
             self.step();
         }
-        if self.remove_if_garbage() {
+        if self.remove_if_garbage(0) {
             return Ok(());
         }
         let Some(slot) = self.current() else { return Ok(()) };

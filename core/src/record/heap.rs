@@ -20,8 +20,11 @@ pub trait Object: Any + Send + Sync {
     /// The earliest expiry of an element, in constant time.
     fn next_expiry(&self) -> Option<UnixMillis>;
 
-    /// Removes the elements whose expiry is before `now`. True if that leaves nothing for a key to hold.
-    fn expire(&mut self, now: UnixMillis) -> bool;
+    /// The latest expiry of an element, if every one has an expiry.
+    fn last_expiry(&self) -> Option<UnixMillis>;
+
+    /// Removes up to `most` elements whose expiry is before `now`. It is called only while another element lives.
+    fn expire(&mut self, now: UnixMillis, most: usize);
 }
 
 /// What a slot can point at.

@@ -13,7 +13,7 @@ mod slot;
 use std::fmt;
 
 use bytes::Bytes;
-pub use chain::{ChainMut, Contents, overwrite};
+pub use chain::{ChainMut, Contents, UPKEEP_ELEMENTS, overwrite};
 use header::Shape;
 pub use heap::{Heap, HeapPart, Object, heap_from};
 pub use lookup::{find, find_by_hash, has_expired_elements, records};

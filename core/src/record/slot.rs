@@ -20,6 +20,7 @@ use crate::key::Hasher;
 use crate::log::{Address, Log, PackedAddress, SizeClass, WORD_BYTES};
 use crate::memory::Word;
 use crate::sync::Ordering;
+use crate::time::Clock;
 use crate::{KeyHash, UnixMillis};
 
 const HEADER_WORDS: usize = 2;
@@ -266,6 +267,13 @@ impl<'a> Slot<'a> {
     #[inline]
     pub fn element_expiry(self) -> Option<UnixMillis> {
         if self.shape.has(Flag::Perishable) { self.object()?.next_expiry() } else { None }
+    }
+
+    /// Whether the key has expired, or all of its elements have.
+    #[inline]
+    pub fn is_spent(self, clock: &Clock<'_>) -> bool {
+        clock.has_passed(self.expiry())
+            || (self.shape.has(Flag::Perishable) && clock.has_passed(self.object().and_then(Object::last_expiry)))
     }
 
     /// The earliest expiry of the key or of an element.

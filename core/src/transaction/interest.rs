@@ -41,34 +41,46 @@ impl Transaction<'_> {
         Ok(self.scope.shared.interests.enlist(names, locks, wanted, errand))
     }
 
-    /// Whether a waiter is due on the key, so that a newcomer must not go first. The batch is then to serve it.
+    /// Whether a waiter is due on the key, so that no other writer must go first. The batch is then to serve it.
     #[inline]
-    pub fn defer_to_waiters(&mut self, hash: KeyHash, database: Database) -> bool {
-        let name = Name { hash, database };
-        self.scope.shared.interests.first_due(name).inspect(|_| self.local.due.push_back(name)).is_some()
+    pub fn defer_to_waiters(&mut self, hash: KeyHash) -> bool {
+        self.scope.shared.interests.may_have_due(hash) && self.defer_in_any_database(hash)
+    }
+
+    #[cold]
+    fn defer_in_any_database(&mut self, hash: KeyHash) -> bool {
+        let mut names = Database::all().map(|database| Name { hash, database });
+        let due = names.find(|&name| self.scope.shared.interests.first_due(name).is_some());
+        self.local.due.extend(due);
+        due.is_some()
     }
 
     /// Has the key's waiters run again, though it has had no write that they would be told of.
     pub fn wake_waiters(&mut self, key: Key<'_>) -> Result<(), Error> {
         self.locks.hold_mut(&self.scope.tables.index, key.hash()).ok_or(Error::NotLocked)?;
-        self.scope.shared.interests.stir(Name::of(key), Stir::Waiters, &mut self.local.due);
+        let holds = self.kind_by_hash(Name::of(key));
+        self.scope.shared.interests.stir(Name::of(key), holds, Stir::Waiters, &mut self.local.due);
         Ok(())
     }
 
-    pub(crate) fn kind_by_hash(&self, Name { hash, database }: Name) -> Option<Kind> {
+    fn kind_by_hash(&self, Name { hash, database }: Name) -> Option<Kind> {
         let hold = self.locks.hold(&self.scope.tables.index, hash).expect("the key is locked");
         record::find_by_hash(self.scope, hold, hash, self.scope.shared.spaces.of(database))
             .map(|slot| slot.link().kind())
     }
 
-    /// Before whole databases change: stirs each name of interest that is a key in one of the databases that `bearing`
-    /// gives for its own. Needs a lock on everything.
-    pub(super) fn stir_present<const N: usize>(&mut self, bearing: impl Fn(Database) -> Option<[Database; N]>) {
+    /// Before whole databases change, with a lock on everything. Each that `changes` gets the keys of the one that `source`
+    /// names for it, or none. That concerns a name which is a key before or after.
+    pub(super) fn stir_databases(
+        &mut self,
+        changes: impl Fn(Database) -> bool,
+        source: impl Fn(Database) -> Option<Database>,
+    ) {
         let interests = &self.scope.shared.interests;
-        for name in interests.names() {
-            let mut databases = bearing(name.database).into_iter().flatten();
-            if databases.any(|database| self.kind_by_hash(Name { database, ..name }).is_some()) {
-                interests.stir(name, Stir::All, &mut self.local.due);
+        for name in interests.names().into_iter().filter(|name| changes(name.database)) {
+            let holds = source(name.database).and_then(|database| self.kind_by_hash(Name { database, ..name }));
+            if holds.or_else(|| self.kind_by_hash(name)).is_some() {
+                interests.stir(name, holds, Stir::All, &mut self.local.due);
             }
         }
     }

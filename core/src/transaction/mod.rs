@@ -16,9 +16,9 @@ use crate::batch::Scope;
 use crate::epoch::Gate;
 use crate::index::{Hold, HoldMut, Index, Latched};
 use crate::interest::{Name, Stir};
-use crate::record::{self, ChainMut, Slot};
+use crate::record::{self, ChainMut, Slot, UPKEEP_ELEMENTS};
 use crate::session::Local;
-use crate::{Access, Busy, Database, Error, Key, KeyHash, Record, UnixMillis};
+use crate::{Access, Busy, Database, Error, Key, KeyHash, Kind, Record, UnixMillis};
 
 /// What a transaction has locked.
 pub(crate) enum Locks<'a> {
@@ -125,7 +125,7 @@ impl<'a> Transaction<'a> {
         shared.hasher.check(key)?;
         let hold = self.locks.hold_mut(&tables.index, key.hash()).ok_or(Error::NotLocked)?;
         if expiry.is_none() && record::overwrite(self.scope, hold, key, value) {
-            shared.interests.stir(Name::of(key), Stir::All, &mut self.local.due);
+            shared.interests.stir(Name::of(key), Some(Kind::STRING), Stir::All, &mut self.local.due);
             return Ok(());
         }
         self.upsert_in_general(key, value, expiry)
@@ -162,7 +162,8 @@ impl<'a> Transaction<'a> {
         match self.locks.hold(&self.scope.tables.index, hash) {
             None => false,
             Some(hold) => {
-                !record::has_expired_elements(self.scope, hold, hash) || self.chain(hash).map(ChainMut::tidy).is_ok()
+                !record::has_expired_elements(self.scope, hold, hash)
+                    || self.chain(hash).map(|chain| chain.tidy(usize::MAX)).is_ok()
             }
         }
     }
@@ -188,7 +189,7 @@ impl<'a> Transaction<'a> {
         }
         for &(hash, _) in keys {
             if is_unsettled(&self.locks, hash) {
-                self.chain(hash).expect("the chain is latched for writing").tidy();
+                self.chain(hash).expect("the chain is latched for writing").tidy(usize::MAX);
             }
         }
         Ok(())
@@ -203,7 +204,7 @@ impl<'a> Transaction<'a> {
         let hold = self.locks.hold(&self.scope.tables.index, hash).ok_or(Error::NotLocked)?;
         let chains: SmallVec<[KeyHash; 16]> = hold.chains(hash).map(|(chain, _)| chain).collect();
         for chain in chains {
-            if let Some(deadline) = self.chain(chain)?.tidy() {
+            if let Some(deadline) = self.chain(chain)?.tidy(UPKEEP_ELEMENTS) {
                 expiring(chain, deadline);
             }
         }

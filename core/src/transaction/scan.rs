@@ -57,7 +57,7 @@ impl Transaction<'_> {
                 };
                 for slot in hold.chains(hash).flat_map(|(_, head)| record::records(log, hold, Some(head))) {
                     effort = effort.saturating_sub(RECORD_EFFORT);
-                    if slot.link().space() == space && !scope.clock.has_passed(slot.expiry()) {
+                    if slot.link().space() == space && !slot.is_spent(scope.clock) {
                         visit(Record::new(slot, scope.clock));
                         shown += 1;
                     }

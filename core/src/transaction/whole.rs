@@ -22,7 +22,8 @@ impl Transaction<'_> {
     pub fn swap(&mut self, first: Database, second: Database) -> Result<(), Error> {
         self.check_alone()?;
         if first != second {
-            self.stir_present(|database| [first, second].contains(&database).then_some([first, second]));
+            let other = |database| Some(if database == first { second } else { first });
+            self.stir_databases(|database| [first, second].contains(&database), other);
         }
         self.scope.shared.spaces.swap(first, second);
         Ok(())
@@ -38,7 +39,7 @@ impl Transaction<'_> {
         if Database::all().all(|other| other == database || is_empty(other)) {
             return self.clear_all();
         }
-        self.stir_present(|other| (other == database).then_some([database]));
+        self.stir_databases(|other| other == database, |_| None);
         let spaces = &self.scope.shared.spaces;
         if spaces.renew(database) {
             return Ok(());
@@ -67,7 +68,7 @@ impl Transaction<'_> {
         // The new log starts above the old one, so every address that a session still remembers is out of its reach.
         let start = self.scope.tables.log.tail();
         let tables = Tables::new(&shared.options, start)?;
-        self.stir_present(|database| Some([database]));
+        self.stir_databases(|_| true, |_| None);
         shared.tables.replace(pin, tables);
         self.scope.tables = shared.tables.get(pin);
         shared.tally.forget_contents();

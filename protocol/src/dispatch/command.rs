@@ -57,11 +57,12 @@ pub enum Locking {
     FirstKey(Access),
     /// The keys that the specs find.
     Keys,
-    /// Those keys, once the clients that are due to be served from them have been.
-    KeysInTurn,
     /// The whole store.
     Everything,
 }
+
+/// Looks at a request's arguments.
+type Test = fn(&[&[u8]]) -> bool;
 
 /// A command, or a subcommand.
 #[derive(Debug)]
@@ -87,7 +88,7 @@ pub struct Command {
     /// Whether it runs at once inside MULTI, and is not queued.
     pub is_immediate: bool,
     /// Whether a request may read keys that it does not name. In a transaction it then runs alone in the store.
-    pub roams: Option<fn(&[&[u8]]) -> bool>,
+    pub roams: Option<Test>,
     pub is_in_valkey: bool,
 }
 
@@ -126,7 +127,7 @@ impl Command {
     pub const fn flags(self, flags: &[Flags]) -> Self {
         match flags {
             [] => self,
-            [first, rest @ ..] => Self { flags: self.flags.union(*first), ..self }.with_locking().flags(rest),
+            [first, rest @ ..] => Self { flags: self.flags.union(*first), ..self }.flags(rest),
         }
     }
 
@@ -140,17 +141,11 @@ impl Command {
 
     /// Says where the keys are. The dispatcher locks them.
     pub const fn keys(self, keys: &'static [KeySpec]) -> Self {
-        Self { keys, ..self }.with_locking()
-    }
-
-    const fn with_locking(self) -> Self {
-        let locking = match self.keys {
-            [] => self.locking,
-            _ if self.flags.contains(Flags::BLOCKING) => Locking::KeysInTurn,
+        let locking = match keys {
             [only] if only.is_first_argument_alone() => Locking::FirstKey(only.flags.access()),
             _ => Locking::Keys,
         };
-        Self { locking, ..self }
+        Self { keys, locking, ..self }
     }
 
     /// For a command whose specs cannot tell exactly which keys a request has, or what it does to them.
@@ -179,7 +174,7 @@ impl Command {
         Self { is_immediate: true, ..self }
     }
 
-    pub const fn roams(self, when: fn(&[&[u8]]) -> bool) -> Self {
+    pub const fn roams(self, when: Test) -> Self {
         Self { roams: Some(when), ..self }
     }
 

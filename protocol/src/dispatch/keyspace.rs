@@ -167,8 +167,11 @@ impl<T: Collection> Object for Large<T> {
         self.0.next_expiry().map(UnixMillis)
     }
 
-    fn expire(&mut self, now: UnixMillis) -> bool {
-        self.0.expire(now.0);
-        self.0.is_void()
+    fn last_expiry(&self) -> Option<UnixMillis> {
+        self.0.last_expiry().map(UnixMillis)
+    }
+
+    fn expire(&mut self, now: UnixMillis, most: usize) {
+        self.0.expire(now.0, most);
     }
 }

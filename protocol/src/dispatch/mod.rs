@@ -47,6 +47,8 @@ pub struct Request<'a> {
 pub enum Halt {
     /// Nothing has happened, and the request is to run after a pause.
     Busy,
+    /// Nothing has happened but that blocked clients have gone first. The request is to run at once.
+    Again,
     /// The request has run, or begun to wait, and must be the group's last.
     Last,
 }
@@ -66,7 +68,7 @@ impl Dispatcher<'_> {
     #[inline]
     pub fn dispatch(&mut self, batch: &mut Batch<'_>, request: Request<'_>) -> Result<(), Halt> {
         let mark = self.reply.mark();
-        let flow = match self.client.multi.is_open() {
+        let mut flow = match self.client.multi.is_open() {
             false => self.run(batch, request).or_else(|error| self.recover(batch, request, mark, error)),
             true => self.dispatch_in_multi(batch, request),
         };
@@ -75,9 +77,9 @@ impl Dispatcher<'_> {
             self.client.reply_mode = self.client.reply_mode.after_a_command();
         }
         batch.remove_expired();
-        if batch.has_waiters_due() {
-            // Those that are out of reach just now fall to their own sessions when the batch ends.
-            let _ = serve_waiters(batch, self.place, self.limits);
+        // Those that are out of reach just now fall to their own sessions when the batch ends.
+        if batch.has_waiters_due() && serve_waiters(batch, self.place, self.limits).is_ok() && flow == Err(Halt::Busy) {
+            flow = Err(Halt::Again);
         }
         flow
     }
@@ -88,7 +90,8 @@ impl Dispatcher<'_> {
         let transaction = match command.locking {
             Locking::FirstKey(access) => {
                 let database = self.client.database;
-                batch.lock(first_key.map_or_else(|| batch.key(database, args[1]).hash(), |key| key.hash()), access)?
+                let hash = first_key.map_or_else(|| batch.key(database, args[1]).hash(), |key| key.hash());
+                in_turn(batch.lock(hash, access)?, &[(hash, access)])?
             }
             _ => self.lock(batch, command, args)?,
         };
@@ -105,16 +108,10 @@ impl Dispatcher<'_> {
         match command.locking {
             Locking::Nothing => Ok(batch.lock_nothing()),
             Locking::Everything => batch.lock_everything(),
-            Locking::FirstKey(_) | Locking::Keys | Locking::KeysInTurn => {
+            Locking::FirstKey(_) | Locking::Keys => {
                 self.locks.clear();
                 add_locks(self.locks, batch, command, args);
-                let mut transaction = batch.lock_many(self.locks)?;
-                let mut defers =
-                    |&(hash, _): &(KeyHash, Access)| transaction.defer_to_waiters(hash, self.client.database);
-                if command.locking == Locking::KeysInTurn && self.locks.iter().any(&mut defers) {
-                    return Err(Busy);
-                }
-                Ok(transaction)
+                in_turn(batch.lock_many(self.locks)?, self.locks)
             }
         }
     }
@@ -163,7 +160,7 @@ impl Dispatcher<'_> {
         let transaction = match more {
             Some(more) => {
                 self.locks.extend(more.iter().map(|&hash| (hash, Access::Read)));
-                batch.lock_many(self.locks)?
+                in_turn(batch.lock_many(self.locks)?, self.locks)?
             }
             None => lock_everything(batch, self.locks)?,
         };
@@ -202,6 +199,13 @@ fn report(reply: &mut Reply, place: &Workplace, error: &CommandError) {
 #[inline]
 fn add_locks(locks: &mut Vec<(KeyHash, Access)>, batch: &Batch<'_>, command: &Command, args: &[&[u8]]) {
     command.find_keys(args, |at, flags| locks.push((batch.key(Default::default(), args[at]).hash(), flags.access())));
+}
+
+/// Gives the transaction up if a blocked client is due to be served from a key that it would write.
+#[inline(always)]
+fn in_turn<'b>(mut transaction: Transaction<'b>, keys: &[(KeyHash, Access)]) -> Result<Transaction<'b>, Busy> {
+    let defers = keys.iter().any(|&(hash, access)| access == Access::Write && transaction.defer_to_waiters(hash));
+    if defers { Err(Busy) } else { Ok(transaction) }
 }
 
 /// Locks the whole store, for a command that will use `keys`.

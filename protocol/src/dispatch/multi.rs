@@ -6,8 +6,8 @@
 use almandine_core::{Access, Batch, Busy, KeyHash};
 
 use super::{
-    Command, CommandError, Dispatcher, Flags, Halt, Locking, Patience, Request, add_locks, lock_everything, report,
-    resolve,
+    Command, CommandError, Dispatcher, Flags, Halt, Locking, Patience, Request, add_locks, in_turn, lock_everything,
+    report, resolve,
 };
 use crate::service::Statistic;
 
@@ -160,7 +160,10 @@ impl Dispatcher<'_> {
             CommandError::Fixed("EXECABORT Transaction discarded because of previous errors.");
         let mut multi = std::mem::take(&mut self.client.multi);
         let flow = match multi.state {
-            State::Spoiled => Ok(report(self.reply, self.place, &SPOILED)),
+            State::Spoiled => {
+                report(self.reply, self.place, &SPOILED);
+                Ok(())
+            }
             _ => self.run_queue(batch, exec, &multi),
         };
         let runs_apart = multi.runs_apart;
@@ -177,7 +180,7 @@ impl Dispatcher<'_> {
         self.locks.extend(self.client.watches.hashes().map(|hash| (hash, Access::Read)));
         let transaction = match multi.needs_everything {
             true => lock_everything(batch, self.locks)?,
-            false => batch.lock_many(self.locks)?,
+            false => in_turn(batch.lock_many(self.locks)?, self.locks)?,
         };
         if !transaction.end_watches(&mut self.client.watches) {
             self.reply.null_array();
@@ -194,6 +197,7 @@ impl Dispatcher<'_> {
                 call.store.place.publish_counts();
             }
             call.run_once();
+            call.reply.cut_if_full();
         }
         call.client.patience = Patience::Full;
         Ok(())

@@ -18,6 +18,9 @@ use crate::resp::{Reply, Version};
 use crate::types::Type;
 use crate::worker::Workplace;
 
+/// About what waiting for one key takes.
+const KEY_BYTES: usize = 512;
+
 /// What a command that finds nothing is to do.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Patience {
@@ -114,7 +117,13 @@ impl Call<'_> {
         match self.client.patience {
             Patience::Full => {}
             Patience::Continued => return Err(CommandError::Waits),
-            Patience::None => return Ok(self.reply.null_array()),
+            Patience::None => {
+                self.reply.null_array();
+                return Ok(());
+            }
+        }
+        if keys.len().saturating_mul(KEY_BYTES) > self.limits.query_buffer_bytes {
+            return Err(CommandError::Fixed("ERR waiting for so many keys would pass client-query-buffer-limit"));
         }
         let mut args: Vec<Vec<u8>> = self.args.iter().map(|argument| argument.to_vec()).collect();
         amendments.into_iter().for_each(|(position, argument)| args[position] = argument);

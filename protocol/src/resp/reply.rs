@@ -141,7 +141,7 @@ impl Reply {
 
     /// Text for people, such as INFO's.
     pub fn verbatim(&mut self, text: &[u8]) {
-        if self.version == Version::Resp2 {
+        if self.version == Version::Resp2 || self.overflowed {
             return self.bulk(text);
         }
         self.header(b'=', ("txt:".len() + text.len()) as i64);

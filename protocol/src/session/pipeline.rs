@@ -169,8 +169,8 @@ impl Pipeline {
         for &Pending { command, arguments: ref range, ref first_key, .. } in &requests {
             let request = Request { command, args: &arguments[range.clone()], first_key: first_key.as_ref() };
             let flow = dispatcher.dispatch(&mut batch, request);
-            if flow == Err(Halt::Busy) {
-                end = End::Busy;
+            if let Err(halt @ (Halt::Busy | Halt::Again)) = flow {
+                end = if halt == Halt::Busy { End::Busy } else { End::Full };
                 break;
             }
             ran += 1;

@@ -76,6 +76,11 @@ pub trait Collection: Clone + Send + Sync + 'static {
         None
     }
 
-    /// Removes the elements whose expiry is before `now`.
-    fn expire(&mut self, _now: i64) {}
+    /// The latest expiry of an element, if every one has an expiry.
+    fn last_expiry(&self) -> Option<i64> {
+        None
+    }
+
+    /// Removes up to `most` of the elements whose expiry is before `now`.
+    fn expire(&mut self, _now: i64, _most: usize) {}
 }

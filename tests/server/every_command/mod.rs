@@ -6,7 +6,7 @@ use almandine_harness::{Client, Value, wait_until};
 use samples::{Sample, TYPES, fill, state};
 
 use crate::launch::almandine;
-use crate::scenes::{answer, batch, blocked, expect, let_pass, together};
+use crate::scenes::{answer, batch, blocked, expect, let_pass, peak_kilobytes, together};
 
 fn in_both_forms() -> impl Iterator<Item = (Sample, bool)> {
     samples::all().flat_map(|sample| [(sample, false), (sample, true)])
@@ -225,9 +225,7 @@ fn extreme_numbers_cost_no_panic_and_no_memory() {
             }
         }
     }
-    let status = std::fs::read_to_string(format!("/proc/{}/status", server.pid())).unwrap();
-    let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
-    assert!(peak.trim_end_matches("kB").trim().parse::<u64>().unwrap() < 100_000, "{peak}");
+    assert!(peak_kilobytes(&server) < 100_000, "{}", peak_kilobytes(&server));
 }
 
 #[test]

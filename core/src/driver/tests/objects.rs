@@ -28,9 +28,12 @@ impl Object for Deadlines {
         self.0.iter().copied().filter(|&time| time != NEVER).min().map(UnixMillis)
     }
 
-    fn expire(&mut self, now: UnixMillis) -> bool {
-        self.0.retain(|&time| time >= now.0);
-        self.0.is_empty()
+    fn last_expiry(&self) -> Option<UnixMillis> {
+        self.0.iter().copied().max().filter(|&time| time != NEVER).map(UnixMillis)
+    }
+
+    fn expire(&mut self, now: UnixMillis, most: usize) {
+        self.0.extract_if(.., |time| *time < now.0).take(most).for_each(drop);
     }
 }
 
@@ -143,4 +146,25 @@ fn a_huge_object_is_dropped_by_the_driver() {
         driver.step();
         assert!(is_dropped.load(Ordering::Relaxed));
     }
+}
+
+#[test]
+fn upkeep_takes_expired_elements_a_slice_at_a_time_and_a_wholly_expired_object_at_once() {
+    let (mut session, mut driver) = open(0);
+    let is_dropped = Arc::new(AtomicBool::new(false));
+    let objects = [
+        Deadlines([vec![NEVER], vec![1; 100_000]].concat(), None),
+        Deadlines(vec![1; 100_000], Some(Arc::clone(&is_dropped))),
+    ];
+    for (name, object) in [b"most", b"all!"].into_iter().zip(objects) {
+        modify(&mut session, Database::default(), name, |entry| {
+            entry.set_object(KIND, Arc::new(object), None).unwrap()
+        });
+    }
+    assert_eq!(super::contents(&mut session, Database::default()).len(), 1);
+    assert!(read(&mut session, b"all!").is_none() && !is_dropped.load(Ordering::Relaxed));
+    driver.shared.timers.turn(&mut driver.wheel, UnixMillis(UnixMillis::now().0 + 100));
+    driver.seat.batch(&driver.shared).unwrap().fire_timers(10);
+    assert_eq!(statistics(&mut session).heap_bytes, 8 * (100_001 - crate::record::UPKEEP_ELEMENTS as u64));
+    assert_eq!(read(&mut session, b"most").unwrap().0, [NEVER]);
 }

@@ -146,8 +146,14 @@ fn try_move(call: &mut Call<'_>, (from, to): (End, End)) -> Result<bool, Command
         return Ok(false);
     };
     // The push comes first, so that a destination of the wrong type loses nothing, and a list of one keeps its expiry.
-    call.store.edit::<List, _>(destination, |list| Ok(list.push(to, &element)))?;
-    call.store.edit::<List, _>(source, |list| Ok(list.discard(from, 1)))?;
+    call.store.edit::<List, _>(destination, |list| {
+        list.push(to, &element);
+        Ok(())
+    })?;
+    call.store.edit::<List, _>(source, |list| {
+        list.discard(from, 1);
+        Ok(())
+    })?;
     call.reply.bulk(&element);
     Ok(true)
 }

@@ -1,6 +1,6 @@
 //! When elements expire. Times are Unix milliseconds.
 
-use super::{Elements, Ranked};
+use super::{Direction, Elements, Ranked};
 use crate::types::{Change, Draft, Form, View};
 
 /// The names of the elements that expire, in order of time. While there are none, this is a null pointer.
@@ -26,10 +26,16 @@ impl Deadlines {
         had_one
     }
 
-    /// Forgets the deadlines before `now`, and has `remove` remove their elements.
-    pub fn expire(&mut self, now: i64, mut remove: impl FnMut(&[u8])) {
+    /// The latest, if there are as many as the collection's `len`.
+    pub fn latest_of_all(&self, len: usize) -> Option<i64> {
+        let times = self.0.as_ref().filter(|times| times.table().len() == len)?;
+        times.range(0..len, Direction::Descending).next().map(|(_, time)| time)
+    }
+
+    /// Forgets up to `most` deadlines before `now`, and has `remove` remove their elements.
+    pub fn expire(&mut self, now: i64, most: usize, mut remove: impl FnMut(&[u8])) {
         let Some(times) = &mut self.0 else { return };
-        for _ in 0..times.count_below(now) {
+        for _ in 0..times.count_below(now).min(most) {
             times.remove_at(0, &mut remove);
         }
         self.0.take_if(|times| times.table().len() == 0);

@@ -106,7 +106,7 @@ impl<T: Expiring> Stored<T> {
         let time = random.i64(0..100);
         match (model.get_mut(name), random.u8(..20)) {
             (_, 0) => {
-                self.large().into_iter().for_each(|large| large.expire(time / 8));
+                self.large().into_iter().for_each(|large| large.expire(time / 8, usize::MAX));
                 model.retain(|_, (_, deadline)| deadline.is_none_or(|deadline| deadline >= time / 8));
             }
             (Some((_, deadline)), 1..5) => {

@@ -49,8 +49,12 @@ impl Collection for Hash {
         self.deadlines.earliest()
     }
 
-    fn expire(&mut self, now: i64) {
-        self.deadlines.expire(now, |name| _ = self.fields.remove(name));
+    fn last_expiry(&self) -> Option<i64> {
+        self.deadlines.latest_of_all(self.fields.len())
+    }
+
+    fn expire(&mut self, now: i64, most: usize) {
+        self.deadlines.expire(now, most, |name| _ = self.fields.remove(name));
     }
 }
 

@@ -42,8 +42,12 @@ impl Collection for SortedSet {
         self.deadlines.earliest()
     }
 
-    fn expire(&mut self, now: i64) {
-        self.deadlines.expire(now, |name| _ = self.members.remove(name));
+    fn last_expiry(&self) -> Option<i64> {
+        self.deadlines.latest_of_all(self.members.table().len())
+    }
+
+    fn expire(&mut self, now: i64, most: usize) {
+        self.deadlines.expire(now, most, |name| _ = self.members.remove(name));
     }
 }
 
