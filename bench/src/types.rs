@@ -74,8 +74,8 @@ const SIZES: [usize; 6] = [10, 100, 1000, 10_000, 100_000, 1_000_000];
 pub struct Options {
     #[command(flatten)]
     lineup: Lineup,
-    /// Only the rows that have one of these texts in their names
-    #[arg(long, value_delimiter = ',')]
+    /// Only the rows that have this text in their names; repeat it for several
+    #[arg(long)]
     only: Vec<String>,
     /// Runs for each row and server
     #[arg(long, default_value_t = 5, value_parser = crate::count(1..=1000))]

@@ -4,7 +4,6 @@ use crate::epoch::Pin;
 use crate::session::Local;
 use crate::store::{Shared, Tables};
 use crate::time::Clock;
-use crate::transaction::Locks;
 use crate::{Access, Busy, Database, Key, KeyHash, Transaction, UnixMillis};
 
 /// The store as one pin sees it.
@@ -69,68 +68,45 @@ impl<'a> Batch<'a> {
         self.tables().prefetch(hashes);
     }
 
-    /// Begins a transaction that has no key. It can scan.
+    /// Begins a transaction that has no key. It can scan, and lock.
     #[inline]
     pub fn lock_nothing(&mut self) -> Transaction<'_> {
         let (scope, local) = self.parts();
-        Transaction::new(scope, local, Locks::Nothing)
+        Transaction::new(scope, local)
     }
 
     /// Begins a transaction on one key.
     #[inline(always)]
     pub fn lock(&mut self, hash: KeyHash, access: Access) -> Result<Transaction<'_>, Busy> {
-        let mut transaction = self.latch(hash, access)?;
-        transaction.settle(&[(hash, access)])?;
+        let mut transaction = self.lock_nothing();
+        transaction.lock(hash, access)?;
         Ok(transaction)
     }
 
-    /// As `lock`, for upkeep: expired elements may still be there.
-    #[inline(always)]
-    pub(crate) fn latch(&mut self, hash: KeyHash, access: Access) -> Result<Transaction<'_>, Busy> {
-        let (scope, local) = self.parts();
-        let latched = scope.tables.index.latch(hash, access, scope.pin.phase())?;
-        Ok(Transaction::new(scope, local, Locks::One(latched, hash)))
-    }
-
-    /// Begins a transaction on several keys, which it prefetches. A key may come twice. The slice is reordered.
-    pub fn lock_many(&mut self, keys: &mut [(KeyHash, Access)]) -> Result<Transaction<'_>, Busy> {
-        keys.chunks(Self::PREFETCH_KEYS).for_each(|chunk| self.prefetch(chunk.iter().map(|&(hash, _)| hash)));
-        self.lock_prefetched(keys)
-    }
-
-    /// As [`lock_many`](Self::lock_many), for keys that are in the cache.
-    pub fn lock_prefetched(&mut self, keys: &mut [(KeyHash, Access)]) -> Result<Transaction<'_>, Busy> {
-        let (scope, local) = self.parts();
-        let latched = scope.tables.index.latch_all(keys, scope.pin.phase())?;
-        let mut transaction = Transaction::new(scope, local, Locks::Many(latched));
-        transaction.settle(keys)?;
+    /// Begins a transaction on several keys, which it prefetches. A key may come twice.
+    pub fn lock_many(&mut self, keys: &[(KeyHash, Access)]) -> Result<Transaction<'_>, Busy> {
+        let mut transaction = self.lock_nothing();
+        transaction.prefetch(keys);
+        transaction.lock_many(keys)?;
         Ok(transaction)
     }
 
-    /// Begins a transaction on the whole store. Every other session waits until it ends. Before it reads an
-    /// object, it must [`reach`](Transaction::reach) the key.
+    /// Begins a transaction on the whole store.
     pub fn lock_everything(&mut self) -> Result<Transaction<'_>, Busy> {
-        let (scope, local) = self.parts();
-        Ok(Transaction::new(scope, local, Locks::Everything(scope.pin.close_gate()?)))
-    }
-
-    /// Removes the expired records that reads have come across. Their timers see to any that are latched just now.
-    #[inline]
-    pub fn remove_expired(&mut self) {
-        while let Some(hash) = self.local.untidy.get_mut().pop() {
-            let _ = self.tidy(hash);
-        }
+        let mut transaction = self.lock_nothing();
+        transaction.lock_everything(&[])?;
+        Ok(transaction)
     }
 }
 
 impl Drop for Batch<'_> {
     #[inline]
     fn drop(&mut self) {
-        self.remove_expired();
+        self.lock_nothing().unlock();
         if !self.local.timers.is_empty() {
             self.hand_over_timers();
         }
-        if self.has_waiters_due() {
+        if !self.local.due.is_empty() {
             self.hand_over_waiters();
         }
     }

@@ -53,6 +53,8 @@ pub use error::{Busy, Error};
 pub use index::{Access, Cursor};
 pub use interest::{Errand, Waiter, Wanted, Watches};
 pub use key::{Key, KeyHash, MAX_LENGTH};
+#[doc(hidden)]
+pub use memory::{prefetch, prefetch_all};
 pub use options::Options;
 pub use record::{Kind, Object, OwnedValue, Record};
 pub use session::Session;

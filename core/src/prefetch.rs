@@ -3,14 +3,22 @@
 //! A prefetch that misses the TLB does not retire until its page walk ends, and only those within one reorder window
 //! walk side by side. So each pass first works out all its addresses, and then issues them back to back.
 
-use crate::index::{Peek, Probe};
+use smallvec::SmallVec;
+
+use crate::index::{Latched, Peek, Probe};
 use crate::log::{Log, PackedAddress};
-use crate::memory::prefetch;
+use crate::memory::{LINE_BYTES, prefetch, prefetch_all};
 use crate::store::Tables;
-use crate::{Batch, KeyHash};
+use crate::{Batch, KeyHash, Record, record};
 
 const KEYS: usize = Batch::PREFETCH_KEYS;
-const LINE_BYTES: usize = 64;
+
+/// So many keys are latched at a time while their values are fetched. That keeps a writer out for a few misses' time.
+const LATCHED_KEYS: usize = 16;
+
+/// Bytes in a record are fetched this far. They are left to the caller if there are more than `PLAIN_BYTES`.
+const HEAD_BYTES: usize = 512;
+const PLAIN_BYTES: usize = 4096;
 
 /// The header, key and value of the smallest records. Larger ones are left to the processor from there on.
 const RECORD_BYTES: usize = 32;
@@ -72,6 +80,46 @@ impl Tables {
                 }
             }
             lines.fetch();
+        }
+    }
+}
+
+impl Batch<'_> {
+    /// Follows [`prefetch`](Self::prefetch) into the values of `keys`, each of which comes with some state of the caller's.
+    ///
+    /// For an object or long bytes, `step` is called with the numbers from 0 on while it returns true for any key, and
+    /// for all keys in turn. It is to start loading what the last step's lines lead to. This is only a hint:
+    /// a key that is busy is left out, and the record may be that of a neighbour.
+    #[inline]
+    pub fn prefetch_values<S>(&mut self, keys: &mut [(KeyHash, S)], step: impl Fn(Record<'_>, usize, &mut S) -> bool) {
+        let (scope, _) = self.parts();
+        let Tables { index, log } = scope.tables;
+        for keys in keys.chunks_mut(LATCHED_KEYS).filter(|keys| keys.len() > 1) {
+            let mut latches: [Option<Latched<'_>>; LATCHED_KEYS] = Default::default();
+            let mut deep: SmallVec<[(Record<'_>, &mut S); LATCHED_KEYS]> = SmallVec::new();
+            for (latch, (hash, state)) in latches.iter_mut().zip(keys) {
+                *latch = index.latch_if_free(*hash);
+                let hold = latch.as_ref().map(Latched::hold);
+                let Some(slot) = hold.and_then(|hold| record::records(log, hold, hold.head(*hash)).next()) else {
+                    continue;
+                };
+                match slot.object() {
+                    Some(object) => prefetch_all(object, HEAD_BYTES),
+                    None if slot.value().len() > PLAIN_BYTES => {}
+                    None => {
+                        prefetch_all(slot.value(), HEAD_BYTES);
+                        continue;
+                    }
+                }
+                deep.push((Record::new(slot, scope.clock), state));
+            }
+            for number in 0.. {
+                let mut wants_more = false;
+                deep.iter_mut().for_each(|(record, state)| wants_more |= step(*record, number, state));
+                if !wants_more {
+                    break;
+                }
+            }
         }
     }
 }

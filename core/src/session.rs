@@ -144,9 +144,9 @@ impl Session {
         keys: &[(crate::Key<'_>, Access)],
         body: impl FnOnce(&mut Transaction<'_>) -> Result<T, Error>,
     ) -> Result<T, Error> {
-        let mut wanted: Vec<(KeyHash, Access)> = keys.iter().map(|&(key, access)| (key.hash(), access)).collect();
+        let wanted: Vec<(KeyHash, Access)> = keys.iter().map(|&(key, access)| (key.hash(), access)).collect();
         let mut body = Some(body);
-        self.retry(|batch| batch.lock_many(&mut wanted).map(|mut locked| once(&mut body)(&mut locked))).await
+        self.retry(|batch| batch.lock_many(&wanted).map(|mut locked| once(&mut body)(&mut locked))).await
     }
 }
 

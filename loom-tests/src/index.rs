@@ -96,10 +96,10 @@ fn a_transaction_during_growth_holds_the_buckets_of_its_keys() {
         let (store, mut driver, mut session, names) = crowded();
         let mut writing = store.session();
         let writer = spawn(move || {
-            let mut keys = [0, 1].map(|which| (store.key(Database::default(), &names[which]).hash(), Access::Write));
+            let keys = [0, 1].map(|which| (store.key(Database::default(), &names[which]).hash(), Access::Write));
             insist(|| {
                 let mut batch = writing.batch()?;
-                let mut locked = batch.lock_many(&mut keys)?;
+                let mut locked = batch.lock_many(&keys)?;
                 names[..2].iter().for_each(|name| fixture::put(&mut locked, name, 2));
                 Ok(())
             });

@@ -86,7 +86,7 @@ impl Pop {
         if let Some(waiter) = waiter {
             if self.is_nudged.load(Relaxed) {
                 let mut batch = session.batch().unwrap();
-                batch.serve_queues_of(&waiter);
+                batch.lock_nothing().serve_queues_of(&waiter);
                 serve(&mut batch).unwrap();
             }
             assert_eq!(session.store().withdraw(&waiter), self.taken.load(Relaxed) == 0);
@@ -96,7 +96,9 @@ impl Pop {
 }
 
 fn serve(batch: &mut Batch) -> Result<(), Busy> {
-    batch.serve_waiters(|errand, mut locked| (errand as &dyn Any).downcast_ref::<Pop>().unwrap().attempt(&mut locked))
+    batch
+        .lock_nothing()
+        .serve_waiters(|errand, mut locked| (errand as &dyn Any).downcast_ref::<Pop>().unwrap().attempt(&mut locked))
 }
 
 /// A writer that does not serve stands for one that could not get a waiter's latches.

@@ -3,8 +3,8 @@ use almandine_core::{Access, Database, Session, Transaction};
 use crate::fixture::{self, check, get, insist, names, put, set, spawn, value};
 
 fn with_both<T>(session: &mut Session, names: [[u8; 8]; 2], access: Access, body: impl Fn(&mut Transaction) -> T) -> T {
-    let mut keys = names.map(|name| (session.store().key(Database::default(), &name).hash(), access));
-    insist(|| Ok(body(&mut session.batch()?.lock_many(&mut keys)?)))
+    let keys = names.map(|name| (session.store().key(Database::default(), &name).hash(), access));
+    insist(|| Ok(body(&mut session.batch()?.lock_many(&keys)?)))
 }
 
 #[test]

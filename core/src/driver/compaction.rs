@@ -83,7 +83,8 @@ impl Compaction {
             batch.prefetch(slots.iter().filter_map(|slot| slot.hash));
             for FrozenSlot { address, end, hash } in slots {
                 if let Some(hash) = hash {
-                    let mut locked = batch.latch(hash, Access::Write)?;
+                    let mut locked = batch.lock_nothing();
+                    locked.latch(hash, Access::Write)?;
                     // With no memory for the copy, the page stays, and the next slice tries again.
                     locked.chain(hash).and_then(|chain| chain.evacuate(address)).map_err(|_| Busy)?;
                     assert!(record::is_dead(&locked.scope().tables.log, address), "a key was hashed by another store");

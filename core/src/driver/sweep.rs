@@ -27,7 +27,8 @@ impl Driver {
         let mut lookahead = Lookahead::new(batch.tables(), sweep.cursor);
         for _ in 0..SLICE {
             lookahead.advance(batch.tables());
-            let mut locked = batch.latch(sweep.cursor.hash(), Access::Write)?;
+            let mut locked = batch.lock_nothing();
+            locked.latch(sweep.cursor.hash(), Access::Write)?;
             let tidied = locked.tidy_bucket(sweep.cursor.hash(), |hash, deadline| {
                 if sweep.sets_timers {
                     self.wheel.insert(Timer { deadline, hash });

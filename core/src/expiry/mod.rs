@@ -13,9 +13,8 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 pub use wheel::{TICK, Wheel};
 
-use crate::record::UPKEEP_ELEMENTS;
 use crate::sync::Mutex;
-use crate::{Access, Batch, Busy, KeyHash, UnixMillis};
+use crate::{Batch, KeyHash, UnixMillis};
 
 /// With this many timers overdue, the driver is not keeping up, and sessions that set timers also fire some.
 const BACKLOG: usize = 1 << 16;
@@ -78,18 +77,13 @@ impl Timers {
 }
 
 impl Batch<'_> {
-    /// Removes a chain's garbage, and returns its earliest expiry.
-    pub(crate) fn tidy(&mut self, hash: KeyHash) -> Result<Option<UnixMillis>, Busy> {
-        Ok(self.latch(hash, Access::Write)?.chain(hash).expect("the chain is latched").tidy(UPKEEP_ELEMENTS))
-    }
-
     /// Fires up to `most` due timers. False if there were none.
     pub(crate) fn fire_timers(&mut self, most: usize) -> bool {
         let due = self.parts().0.shared.timers.take_due(most);
         for timers in due.chunks(Self::PREFETCH_KEYS) {
             self.prefetch(timers.iter().map(|timer| timer.hash));
             for &Timer { deadline, hash } in timers {
-                let next = self.tidy(hash).unwrap_or(Some(deadline));
+                let next = self.lock_nothing().tidy(hash).unwrap_or(Some(deadline));
                 self.local.timers.extend(next.map(|deadline| Timer { deadline, hash }));
             }
         }

@@ -1,5 +1,7 @@
 //! Latching buckets, and what a latched bucket allows.
 
+use smallvec::SmallVec;
+
 use super::bucket::{Bucket, Entry};
 use super::{Access, Index};
 use crate::epoch::{Gate, Phase};
@@ -38,6 +40,24 @@ impl Latched<'_> {
     }
 }
 
+/// As many keys as most transactions have.
+const FEW: usize = 16;
+
+/// Hashes are in random order, so a few are sorted fastest with no branch to mispredict.
+#[inline]
+fn sort(numbers: &mut [usize]) {
+    if numbers.len() > FEW {
+        return numbers.sort_unstable();
+    }
+    for end in 1..numbers.len() {
+        let mut carried = numbers[end];
+        for place in &mut numbers[..end] {
+            (*place, carried) = (carried.min(*place), carried.max(*place));
+        }
+        numbers[end] = carried;
+    }
+}
+
 impl Index {
     /// The number of the bucket that `hash` is in. It holds only while that bucket is latched.
     #[inline]
@@ -65,20 +85,33 @@ impl Index {
 
     /// Latches the buckets of all `wanted`, or none. The result is sorted by number, the order in which every caller
     /// takes them, so two callers never wait for each other.
-    pub fn latch_all(&self, wanted: &mut [(KeyHash, Access)], phase: Phase) -> Result<Vec<Latched<'_>>, Busy> {
+    pub fn latch_all(&self, wanted: &[(KeyHash, Access)], phase: Phase) -> Result<Vec<Latched<'_>>, Busy> {
         loop {
             let size = self.size();
-            wanted.sort_unstable_by_key(|&(hash, _)| size.bucket_of(hash));
-            let mut held = Vec::with_capacity(wanted.len());
-            for run in wanted.chunk_by(|a, b| size.bucket_of(a.0) == size.bucket_of(b.0)) {
-                let access = run.iter().fold(Access::Read, |most, &(_, access)| most.max(access));
-                held.push(self.latch_number(size.bucket_of(run[0].0), access)?);
+            // A bucket's number, and then whether it is only read: so a write to it comes first.
+            let turn =
+                |&(hash, access): &(KeyHash, Access)| size.bucket_of(hash) << 1 | usize::from(access == Access::Read);
+            let mut turns: SmallVec<[usize; FEW]> = wanted.iter().map(turn).collect();
+            sort(&mut turns);
+            let mut held: Vec<Latched<'_>> = Vec::with_capacity(wanted.len());
+            for &turn in &turns {
+                if held.last().is_none_or(|last| last.number != turn >> 1) {
+                    held.push(self.latch_number(turn >> 1, if turn & 1 == 1 { Access::Read } else { Access::Write })?);
+                }
             }
             if phase != Phase::Grow || wanted.iter().all(|&(hash, _)| self.bucket_number(hash) == size.bucket_of(hash))
             {
                 return Ok(held);
             }
         }
+    }
+
+    /// Latches the bucket of `hash` for reading, unless that would take any waiting.
+    #[inline]
+    pub fn latch_if_free(&self, hash: KeyHash) -> Option<Latched<'_>> {
+        let number = self.bucket_number(hash);
+        let bucket = self.buckets.get(number);
+        bucket.latch.read_if_free().then(|| Latched { index: self, bucket, number, access: Access::Read })
     }
 
     /// Behind the gate there is nobody to latch against.

@@ -52,6 +52,16 @@ impl Latch {
         self.0.fetch_sub(if access == Access::Write { WRITER } else { 1 }, Ordering::Release);
     }
 
+    /// Takes the latch for reading, if that needs no wait.
+    #[inline]
+    pub fn read_if_free(&self) -> bool {
+        let is_free = self.try_to_read();
+        if !is_free {
+            self.release(Access::Read);
+        }
+        is_free
+    }
+
     /// Counts the caller as a reader, even if it fails.
     #[inline]
     fn try_to_read(&self) -> bool {

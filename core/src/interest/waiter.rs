@@ -22,7 +22,7 @@ const SERVED_LATCHES: usize = 1 << 14;
 /// What a waiter is to do. The store hands it back to whoever serves.
 #[doc(hidden)]
 pub trait Errand: Any + Send + Sync {
-    /// Has the waiter's own session call [`Batch::serve_queues_of`] soon. It must not block.
+    /// Has the waiter's own session call [`Transaction::serve_queues_of`] soon. It must not block.
     fn nudge(&self);
 }
 
@@ -156,7 +156,8 @@ impl Store {
     }
 }
 
-impl Batch<'_> {
+#[doc(hidden)]
+impl Transaction<'_> {
     /// Whether there is anything for [`serve_waiters`](Self::serve_waiters) to do.
     #[inline]
     pub fn has_waiters_due(&self) -> bool {
@@ -170,9 +171,10 @@ impl Batch<'_> {
 
     /// Gives their turns to the waiters on the keys that this batch has written. `run` says whether an errand is over.
     ///
+    /// This transaction must hold nothing.
     /// Whatever is left when the batch ends, after `Busy` or with no call at all, falls to the waiters' own sessions.
     pub fn serve_waiters(&mut self, mut run: impl FnMut(&dyn Errand, Transaction<'_>) -> bool) -> Result<(), Busy> {
-        let (interests, mut latches) = (&self.shared.interests, 0);
+        let (interests, mut latches) = (&self.scope().shared.interests, 0);
         while let Some(&name) = self.local.due.front() {
             let Some(waiter) = interests.first_due(name) else {
                 self.local.due.pop_front();
@@ -182,7 +184,8 @@ impl Batch<'_> {
                 return Err(Busy);
             }
             latches += waiter.locks.len();
-            let transaction = self.lock_many(&mut waiter.locks.clone())?;
+            let mut transaction = self.another();
+            transaction.lock_many(&waiter.locks)?;
             let mut claim = waiter.claim.lock();
             let take_turn = |name| interests.visit(name, |interest| interest.waiters.take_turn(&waiter)) == Some(true);
             if !take_turn(name) {
@@ -197,7 +200,9 @@ impl Batch<'_> {
         }
         Ok(())
     }
+}
 
+impl Batch<'_> {
     #[cold]
     pub(crate) fn hand_over_waiters(&mut self) {
         std::mem::take(&mut self.local.due).into_iter().for_each(|name| self.shared.interests.nudge(name));

@@ -12,6 +12,8 @@ pub use block::Zeroed;
 pub use directory::Directory;
 pub use word::Word;
 
+pub const LINE_BYTES: usize = 64;
+
 /// Starts loading the cache line at `pointer`, which need not be valid.
 #[inline(always)]
 pub fn prefetch<T>(pointer: *const T) {
@@ -27,6 +29,16 @@ pub fn prefetch<T>(pointer: *const T) {
     }
     #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
     let _ = pointer;
+}
+
+/// Starts loading the cache lines of `value`, as far as its first `most_bytes`.
+#[inline(always)]
+pub fn prefetch_all<T: ?Sized>(value: &T, most_bytes: usize) {
+    let start = std::ptr::from_ref(value).cast::<u8>();
+    let skew = start.addr() % LINE_BYTES;
+    for line in 0..(skew + size_of_val(value).min(most_bytes)).div_ceil(LINE_BYTES) {
+        prefetch(start.wrapping_add(line * LINE_BYTES));
+    }
 }
 
 /// Asks the C allocator to give its free pages back, which it otherwise does only at the top of each heap.

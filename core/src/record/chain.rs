@@ -36,17 +36,28 @@ fn fits(shape: Shape, needed: usize) -> bool {
 pub fn overwrite(scope: Scope<'_>, hold: HoldMut<'_>, key: Key<'_>, value: &[u8]) -> bool {
     let log = &scope.tables.log;
     let Some(address) = hold.shared().head(key.hash()).map(|head| log.unpack(head)) else { return false };
-    // SAFETY: the head of a chain is live, and `hold` is this function's alone. It is written only if it is mutable.
-    let slot = unsafe { SlotMut::new(Header::at(log, address)) };
-    let (old, needed) = (slot.shared(), bytes_needed(key.bytes().len(), value.len(), 0));
-    let is_simple = old.shape().is_plain()
-        && old.link().kind() == Kind::STRING
-        && is_for(old, scope.shared.spaces.of(key.database()), key.bytes())
-        && fits(old.shape(), needed)
+    let (header, space) = (Header::at(log, address), scope.shared.spaces.of(key.database()));
+    // SAFETY: the head of a chain is live, and `hold` is this function's alone.
+    unsafe {
+        is_for(Slot::new(header), space, key.bytes()) && overwrite_at(scope, address, header, Kind::STRING, value)
+    }
+}
+
+/// # Safety
+///
+/// The header must be that of a live record at `address`, whose bucket is held for writing, and which is not in use.
+#[inline(always)]
+unsafe fn overwrite_at(scope: Scope<'_>, address: Address, header: Header<'_>, kind: Kind, value: &[u8]) -> bool {
+    let (log, shape) = (&scope.tables.log, header.shape());
+    let needed = bytes_needed(shape.key_bytes(), value.len(), 0);
+    let is_simple = shape.is_plain()
+        && header.link().kind() == kind
+        && fits(shape, needed)
         && needed + Trailer::MAX_BYTES <= log.max_slot_bytes()
         && log.is_mutable(address);
     if is_simple {
-        slot.overwrite(value, scope.clock.stamp);
+        // SAFETY: the caller's promise, and the record is mutable.
+        unsafe { SlotMut::new(header) }.overwrite(value, scope.clock.stamp);
     }
     is_simple
 }
@@ -231,6 +242,13 @@ impl<'a> ChainMut<'a> {
         let slot = unsafe { SlotMut::new(at.header) };
         self.count(slot.shared(), -1);
         self.discard(slot, at.address);
+    }
+
+    /// Replaces the inline value at the cursor, if the record is plain, of this kind, and can stay where it is.
+    #[inline(always)]
+    pub fn overwrite(&mut self, kind: Kind, value: &[u8]) -> bool {
+        // SAFETY: the cursor is at a live record, and `&mut self` shuts out every other use of it.
+        self.at.is_some_and(|at| unsafe { overwrite_at(self.scope, at.address, at.header, kind, value) })
     }
 
     /// Gives the record at the cursor these contents, or adds a record for `key` if the cursor is at none.

@@ -152,8 +152,17 @@ impl Entry<'_> {
     }
 
     /// Gives the key a value of any kind, and this expiry.
-    #[inline]
+    #[inline(always)]
     pub fn set_kind(&mut self, kind: Kind, value: &[u8], expiry: Option<UnixMillis>) -> Result<(), Error> {
+        if expiry.is_none() && self.etag == 0 && self.chain.overwrite(kind, value) {
+            self.announce();
+            return Ok(());
+        }
+        self.set_in_general(kind, value, expiry)
+    }
+
+    #[inline(never)]
+    fn set_in_general(&mut self, kind: Kind, value: &[u8], expiry: Option<UnixMillis>) -> Result<(), Error> {
         if !self.is_inline(value.len()) {
             return self.write(kind, ValuePart::Heap(HeapPart::Bytes(heap_from(value, value.len())?)), false, expiry);
         }

@@ -5,79 +5,41 @@
 
 mod entry;
 mod interest;
+mod locks;
 mod scan;
 mod whole;
 
 pub use entry::Entry;
+use locks::Locks;
 pub(crate) use scan::Lookahead;
 use smallvec::SmallVec;
 
 use crate::batch::Scope;
-use crate::epoch::Gate;
-use crate::index::{Hold, HoldMut, Index, Latched};
 use crate::interest::{Name, Stir};
 use crate::record::{self, ChainMut, Slot, UPKEEP_ELEMENTS};
 use crate::session::Local;
-use crate::{Access, Busy, Database, Error, Key, KeyHash, Kind, Record, UnixMillis};
-
-/// What a transaction has locked.
-pub(crate) enum Locks<'a> {
-    Nothing,
-    /// With the hash that it was taken for.
-    One(Latched<'a>, KeyHash),
-    /// In order of bucket number.
-    Many(Vec<Latched<'a>>),
-    Everything(Gate<'a>),
-}
-
-impl Locks<'_> {
-    #[inline(always)]
-    fn hold<'s>(&'s self, index: &'s Index, hash: KeyHash) -> Option<Hold<'s>> {
-        match self {
-            Self::One(latched, own) if *own == hash => Some(latched.hold()),
-            _ => self.search(index, hash),
-        }
-    }
-
-    fn search<'s>(&'s self, index: &'s Index, hash: KeyHash) -> Option<Hold<'s>> {
-        match self {
-            Self::One(latched, _) => (latched.number() == index.bucket_number(hash)).then(|| latched.hold()),
-            Self::Many(all) => Some(all[position(all, index, hash)?].hold()),
-            Self::Everything(gate) => Some(index.hold_behind(gate, hash)),
-            Self::Nothing => None,
-        }
-    }
-
-    #[inline(always)]
-    fn hold_mut<'s>(&'s mut self, index: &'s Index, hash: KeyHash) -> Option<HoldMut<'s>> {
-        match self {
-            Self::One(latched, own) => {
-                let is_held = *own == hash || latched.number() == index.bucket_number(hash);
-                latched.hold_mut().filter(|_| is_held)
-            }
-            Self::Many(all) => position(all, index, hash).and_then(|position| all[position].hold_mut()),
-            Self::Everything(gate) => Some(index.hold_mut_behind(gate, hash)),
-            Self::Nothing => None,
-        }
-    }
-}
-
-fn position(all: &[Latched<'_>], index: &Index, hash: KeyHash) -> Option<usize> {
-    all.binary_search_by_key(&index.bucket_number(hash), Latched::number).ok()
-}
+use crate::{Database, Error, Key, KeyHash, Kind, Record, UnixMillis};
 
 /// Atomic access to the keys that were locked for it, by [`Session::transact`](crate::Session::transact).
 pub struct Transaction<'a> {
     scope: Scope<'a>,
-    local: &'a mut Local,
+    pub(crate) local: &'a mut Local,
     locks: Locks<'a>,
 }
 
 impl<'a> Transaction<'a> {
     #[inline]
-    pub(crate) fn new(scope: Scope<'a>, local: &'a mut Local, locks: Locks<'a>) -> Self {
+    pub(crate) fn new(scope: Scope<'a>, local: &'a mut Local) -> Self {
         scope.clock.catch_up();
-        Self { scope, local, locks }
+        Self { scope, local, locks: Locks::Nothing }
+    }
+
+    /// A transaction that has no key, in the same batch. This one must have none either.
+    #[doc(hidden)]
+    #[inline]
+    pub fn another(&mut self) -> Transaction<'_> {
+        debug_assert!(matches!(self.locks, Locks::Nothing));
+        Transaction::new(self.scope, self.local)
     }
 
     /// The time by which this transaction judges expiries. It stands still.
@@ -154,45 +116,6 @@ impl<'a> Transaction<'a> {
     pub(crate) fn chain(&mut self, hash: KeyHash) -> Result<ChainMut<'_>, Error> {
         let hold = self.locks.hold_mut(&self.scope.tables.index, hash).ok_or(Error::NotLocked)?;
         Ok(ChainMut::open(self.scope, self.local, hold, hash))
-    }
-
-    /// Readies a key that the transaction was not locked for by name. False if its locks do not allow reading it.
-    #[doc(hidden)]
-    pub fn reach(&mut self, hash: KeyHash) -> bool {
-        match self.locks.hold(&self.scope.tables.index, hash) {
-            None => false,
-            Some(hold) => {
-                !record::has_expired_elements(self.scope, hold, hash)
-                    || self.chain(hash).map(|chain| chain.tidy(usize::MAX)).is_ok()
-            }
-        }
-    }
-
-    /// Removes the expired elements of these keys, which are all that the transaction has locked. Its time stands still
-    /// from here on, so no reader need look at an element's expiry.
-    #[inline]
-    pub(crate) fn settle(&mut self, keys: &[(KeyHash, Access)]) -> Result<(), Busy> {
-        if self.scope.shared.has_perishables.is_raised() { self.settle_perishables(keys) } else { Ok(()) }
-    }
-
-    #[inline(never)]
-    fn settle_perishables(&mut self, keys: &[(KeyHash, Access)]) -> Result<(), Busy> {
-        let (scope, index) = (self.scope, &self.scope.tables.index);
-        let is_unsettled = |locks: &Locks<'_>, hash| {
-            locks.hold(index, hash).is_some_and(|hold| record::has_expired_elements(scope, hold, hash))
-        };
-        if keys.iter().any(|&(hash, _)| is_unsettled(&self.locks, hash) && self.locks.hold_mut(index, hash).is_none()) {
-            let mut keys: Vec<(KeyHash, Access)> = keys.iter().map(|&(hash, _)| (hash, Access::Write)).collect();
-            self.locks = Locks::Nothing;
-            self.locks = Locks::Many(index.latch_all(&mut keys, scope.pin.phase())?);
-            scope.clock.catch_up();
-        }
-        for &(hash, _) in keys {
-            if is_unsettled(&self.locks, hash) {
-                self.chain(hash).expect("the chain is latched for writing").tidy(usize::MAX);
-            }
-        }
-        Ok(())
     }
 
     /// Tidies every chain in the bucket of `hash`, and reports each that still has an expiry.

@@ -1,4 +1,4 @@
-//! Operations on whole databases. Those that change one need a transaction from [`Batch::lock_everything`](crate::Batch).
+//! Operations on whole databases. Those that change one need a lock on everything.
 
 use super::{Locks, Transaction};
 use crate::store::Tables;

@@ -11,8 +11,7 @@ pub const COMMANDS: &[Command] = &[
     transaction("exec", 1, |_| Err(CommandError::Fixed("ERR EXEC without MULTI")))
         .summary("Runs the queued commands as one step, unless a watched key has changed.")
         .flags(&[Flags::SKIP_COMMANDLOG])
-        .immediate()
-        .costly(),
+        .immediate(),
     transaction("discard", 1, discard)
         .summary("Drops the queued commands and the watches.")
         .flags(&[Flags::FAST, Flags::ALLOW_BUSY])

@@ -1,10 +1,11 @@
 //! What a command is given.
 
-use almandine_core::Key;
+use almandine_core::{Key, Transaction};
 
 use super::{Command, CommandError, Keyspace};
 use crate::clients::Client;
 use crate::resp::{Reply, parse_integer};
+use crate::worker::Workplace;
 use crate::{Limits, Service};
 
 /// One run of a command. Its arity has been checked and its keys are locked.
@@ -23,7 +24,22 @@ pub struct Call<'a> {
     pub(super) first_key: Option<&'a Key<'a>>,
 }
 
+/// What a call is for until it is given its command.
+static NO_COMMAND: Command = Command::container("", &[]);
+
 impl<'a> Call<'a> {
+    #[inline]
+    pub fn new(
+        transaction: Transaction<'a>,
+        place: &'a Workplace,
+        limits: &'a Limits,
+        client: &'a mut Client,
+        reply: &'a mut Reply,
+    ) -> Self {
+        let (store, service) = (Keyspace { transaction, place }, &*place.service);
+        Self { command: &NO_COMMAND, args: &[], first_key: None, store, reply, client, service, limits }
+    }
+
     /// The argument at `position`, as a key in the client's database.
     #[inline(always)]
     pub fn key(&self, position: usize) -> Key<'a> {

@@ -3,7 +3,8 @@
 use almandine_core::Access;
 use bitflags::bitflags;
 
-use super::{Call, CommandError, Finder, KeyFlags, KeySpec, Outcome};
+use super::{Call, CommandError, Finder, KeyFlags, KeySpec, Lookahead, Outcome, Target};
+use crate::types::Collection;
 
 bitflags! {
     /// Redis's command flags, in the order in which COMMAND lists them. `movablekeys` follows from the key specs.
@@ -90,6 +91,7 @@ pub struct Command {
     /// Whether a request may read keys that it does not name. In a transaction it then runs alone in the store.
     pub roams: Option<Test>,
     pub is_in_valkey: bool,
+    pub lookahead: Option<Lookahead>,
 }
 
 impl Command {
@@ -116,6 +118,7 @@ impl Command {
             is_immediate: false,
             roams: None,
             is_in_valkey: true,
+            lookahead: None,
         }
     }
 
@@ -176,6 +179,15 @@ impl Command {
 
     pub const fn roams(self, when: Test) -> Self {
         Self { roams: Some(when), ..self }
+    }
+
+    /// Has the pipeline prefetch a part of the first key's collection.
+    pub const fn aims_at<T: Collection>(self, target: Target) -> Self {
+        self.looks_ahead(Lookahead::of::<T>(target))
+    }
+
+    pub const fn looks_ahead(self, lookahead: Lookahead) -> Self {
+        Self { lookahead: Some(lookahead), ..self }
     }
 
     pub const fn not_in_valkey(self) -> Self {

@@ -9,22 +9,23 @@ mod command;
 mod error;
 mod keys;
 mod keyspace;
+mod lookahead;
 mod multi;
 mod table;
 mod wait;
 
-use almandine_core::{Access, Batch, Busy, Key, KeyHash, Transaction};
+use almandine_core::{Access, Busy, Key, KeyHash, Transaction};
 pub use call::Call;
 pub use command::{Categories, Command, Flags, Locking};
 pub use error::{CommandError, Outcome};
 pub use keys::{Extent, Finder, KeyFlags, KeySpec};
 pub use keyspace::{Keyspace, kind_of, of_kind, view_of};
+pub use lookahead::{Lookahead, Target};
 pub use multi::Multi;
 pub use table::{Family, Listed, Table};
 pub use wait::{Answer, Patience, Timeout, Wait, Waiting, serve_waiters};
 
-use crate::Limits;
-use crate::clients::{Client, ReplyMode};
+use crate::clients::ReplyMode;
 use crate::resp::{Mark, Reply};
 use crate::service::Statistic;
 use crate::worker::Workplace;
@@ -53,118 +54,97 @@ pub enum Halt {
     Last,
 }
 
-/// Runs one client's requests.
+/// Runs one client's requests, through one `Call` that holds no lock in between.
 pub struct Dispatcher<'a> {
-    pub place: &'a Workplace,
-    pub limits: &'a Limits,
-    pub client: &'a mut Client,
-    pub reply: &'a mut Reply,
+    call: Call<'a>,
     /// Room for the locks of a command with several keys.
-    pub locks: &'a mut Vec<(KeyHash, Access)>,
+    locks: &'a mut Vec<(KeyHash, Access)>,
 }
 
-impl Dispatcher<'_> {
+impl<'a> Dispatcher<'a> {
+    #[inline]
+    pub fn new(call: Call<'a>, locks: &'a mut Vec<(KeyHash, Access)>) -> Self {
+        Self { call, locks }
+    }
+
+    /// Whether the client's connection must be looked at before its next request runs.
+    #[inline]
+    pub fn needs_attention(&self, full_reply_bytes: usize) -> bool {
+        self.call.client.is_closing || self.call.reply.len() >= full_reply_bytes || self.call.reply.has_overflowed()
+    }
+
     /// Runs a request and writes its reply.
     #[inline]
-    pub fn dispatch(&mut self, batch: &mut Batch<'_>, request: Request<'_>) -> Result<(), Halt> {
-        let mark = self.reply.mark();
-        let mut flow = match self.client.multi.is_open() {
-            false => self.run(batch, request).or_else(|error| self.recover(batch, request, mark, error)),
-            true => self.dispatch_in_multi(batch, request),
+    pub fn dispatch(&mut self, request: Request<'a>) -> Result<(), Halt> {
+        let mark = self.call.reply.mark();
+        (self.call.args, self.call.first_key) = (request.args, request.first_key);
+        let mut flow = match self.call.client.multi.is_open() {
+            false => self.run(request.command).or_else(|error| self.recover(request.command, mark, error)),
+            true => self.dispatch_in_multi(request.command),
         };
-        if self.client.reply_mode != ReplyMode::On && flow != Err(Halt::Busy) {
-            self.reply.rewind(mark);
-            self.client.reply_mode = self.client.reply_mode.after_a_command();
+        let Call { store, reply, client, limits, .. } = &mut self.call;
+        store.unlock();
+        if client.reply_mode != ReplyMode::On && flow != Err(Halt::Busy) {
+            reply.rewind(mark);
+            client.reply_mode = client.reply_mode.after_a_command();
         }
-        batch.remove_expired();
         // Those that are out of reach just now fall to their own sessions when the batch ends.
-        if batch.has_waiters_due() && serve_waiters(batch, self.place, self.limits).is_ok() && flow == Err(Halt::Busy) {
+        if store.has_waiters_due()
+            && serve_waiters(&mut store.transaction, store.place, limits).is_ok()
+            && flow == Err(Halt::Busy)
+        {
             flow = Err(Halt::Again);
         }
         flow
     }
 
     #[inline(always)]
-    fn run(&mut self, batch: &mut Batch<'_>, Request { command, args, first_key }: Request<'_>) -> Outcome {
-        let command = resolve(command, args)?;
-        let transaction = match command.locking {
+    fn run(&mut self, named: Option<&'static Command>) -> Outcome {
+        self.call.command = resolve(named, self.call.args)?;
+        match self.call.command.locking {
             Locking::FirstKey(access) => {
-                let database = self.client.database;
-                let hash = first_key.map_or_else(|| batch.key(database, args[1]).hash(), |key| key.hash());
-                in_turn(batch.lock(hash, access)?, &[(hash, access)])?
+                let hash = self.call.key(1).hash();
+                self.call.store.lock(hash, access)?;
+                take_turn(&mut self.call.store, &[(hash, access)])?;
             }
-            _ => self.lock(batch, command, args)?,
-        };
-        self.call(transaction, command, args, first_key).run()
+            Locking::Nothing => {}
+            Locking::Everything => self.call.store.lock_everything(&[])?,
+            Locking::Keys => {
+                self.locks.clear();
+                add_locks(self.locks, &self.call.store, self.call.command, self.call.args);
+                self.lock_keys()?;
+            }
+        }
+        self.call.run()
     }
 
     #[inline(never)]
-    fn lock<'b>(
-        &mut self,
-        batch: &'b mut Batch<'_>,
-        command: &Command,
-        args: &[&[u8]],
-    ) -> Result<Transaction<'b>, Busy> {
-        match command.locking {
-            Locking::Nothing => Ok(batch.lock_nothing()),
-            Locking::Everything => batch.lock_everything(),
-            Locking::FirstKey(_) | Locking::Keys => {
-                self.locks.clear();
-                add_locks(self.locks, batch, command, args);
-                in_turn(batch.lock_many(self.locks)?, self.locks)
-            }
-        }
-    }
-
-    #[inline(always)]
-    fn call<'c>(
-        &'c mut self,
-        transaction: Transaction<'c>,
-        command: &'static Command,
-        args: &'c [&'c [u8]],
-        first_key: Option<&'c Key<'c>>,
-    ) -> Call<'c> {
-        let (store, service) = (Keyspace { transaction, place: self.place }, &*self.place.service);
-        Call { command, args, first_key, store, reply: self.reply, client: self.client, service, limits: self.limits }
+    fn lock_keys(&mut self) -> Result<(), Busy> {
+        self.call.store.prefetch(self.locks);
+        self.call.store.lock_many(self.locks)?;
+        take_turn(&mut self.call.store, self.locks)
     }
 
     /// Deals with whatever a command has given in place of a reply.
     #[cold]
-    fn recover(
-        &mut self,
-        batch: &mut Batch<'_>,
-        request: Request<'_>,
-        mark: Mark,
-        mut error: CommandError,
-    ) -> Result<(), Halt> {
+    fn recover(&mut self, named: Option<&'static Command>, mark: Mark, mut error: CommandError) -> Result<(), Halt> {
         for widenings in 0.. {
-            self.reply.rewind(mark);
-            let outcome = match error {
+            self.call.reply.rewind(mark);
+            let locked = match error {
                 CommandError::Busy => return Err(Halt::Busy),
                 CommandError::Waits => return Err(Halt::Last),
-                CommandError::NeedsKeys(more) => {
-                    self.run_with(batch, request, Some(more).filter(|_| widenings < WIDENINGS))
+                CommandError::NeedsKeys(more) if widenings < WIDENINGS => {
+                    self.locks.extend(more.iter().map(|&hash| (hash, Access::Read)));
+                    self.lock_keys()
                 }
+                CommandError::NeedsKeys(_) => self.call.store.lock_everything(self.locks),
                 _ => break,
             };
-            let Err(next) = outcome else { return Ok(()) };
+            let Err(next) = locked.map_err(CommandError::from).and_then(|()| self.call.run()) else { return Ok(()) };
             error = next;
         }
-        self.refuse(request, &error);
+        self.refuse(named, &error);
         Ok(())
-    }
-
-    /// Runs a request again, with `more` keys locked than the last time, or else with everything.
-    fn run_with(&mut self, batch: &mut Batch<'_>, request: Request<'_>, more: Option<Box<[KeyHash]>>) -> Outcome {
-        let command = resolve(request.command, request.args)?;
-        let transaction = match more {
-            Some(more) => {
-                self.locks.extend(more.iter().map(|&hash| (hash, Access::Read)));
-                in_turn(batch.lock_many(self.locks)?, self.locks)?
-            }
-            None => lock_everything(batch, self.locks)?,
-        };
-        self.call(transaction, command, request.args, None).run()
     }
 }
 
@@ -179,6 +159,7 @@ impl Call<'_> {
     }
 
     /// Runs a command that has no second try, and writes its error if it fails. False if it would wait.
+    #[inline]
     fn run_once(&mut self) -> bool {
         let mark = self.reply.mark();
         let Err(error) = self.run() else { return true };
@@ -196,25 +177,16 @@ fn report(reply: &mut Reply, place: &Workplace, error: &CommandError) {
 }
 
 /// Adds the keys of a request. A hash is the same in every database.
-#[inline]
-fn add_locks(locks: &mut Vec<(KeyHash, Access)>, batch: &Batch<'_>, command: &Command, args: &[&[u8]]) {
-    command.find_keys(args, |at, flags| locks.push((batch.key(Default::default(), args[at]).hash(), flags.access())));
+#[inline(never)]
+fn add_locks(locks: &mut Vec<(KeyHash, Access)>, store: &Transaction<'_>, command: &Command, args: &[&[u8]]) {
+    command.find_keys(args, |at, flags| locks.push((store.key(Default::default(), args[at]).hash(), flags.access())));
 }
 
-/// Gives the transaction up if a blocked client is due to be served from a key that it would write.
+/// `Busy` if a blocked client is due to be served from one of the locked `keys` that the command would write.
 #[inline(always)]
-fn in_turn<'b>(mut transaction: Transaction<'b>, keys: &[(KeyHash, Access)]) -> Result<Transaction<'b>, Busy> {
-    let defers = keys.iter().any(|&(hash, access)| access == Access::Write && transaction.defer_to_waiters(hash));
-    if defers { Err(Busy) } else { Ok(transaction) }
-}
-
-/// Locks the whole store, for a command that will use `keys`.
-fn lock_everything<'b>(batch: &'b mut Batch<'_>, keys: &[(KeyHash, Access)]) -> Result<Transaction<'b>, Busy> {
-    let mut transaction = batch.lock_everything()?;
-    for &(hash, _) in keys {
-        transaction.reach(hash);
-    }
-    Ok(transaction)
+fn take_turn(store: &mut Transaction<'_>, keys: &[(KeyHash, Access)]) -> Result<(), Busy> {
+    let defers = keys.iter().any(|&(hash, access)| access == Access::Write && store.defer_to_waiters(hash));
+    if defers { Err(Busy) } else { Ok(()) }
 }
 
 /// The command or subcommand that `args` call for, if they fit it. `named` is what argument 0 names.

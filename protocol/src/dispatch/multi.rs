@@ -4,10 +4,10 @@
 //! before it runs anything, and holds them to the end. So transactions on different keys run side by side.
 
 use almandine_core::{Access, Batch, Busy, KeyHash};
+use smallvec::SmallVec;
 
 use super::{
-    Command, CommandError, Dispatcher, Flags, Halt, Locking, Patience, Request, add_locks, in_turn, lock_everything,
-    report, resolve,
+    Call, Command, CommandError, Dispatcher, Flags, Halt, Locking, Patience, add_locks, report, resolve, take_turn,
 };
 use crate::service::Statistic;
 
@@ -36,8 +36,8 @@ pub struct Multi {
     bytes: Vec<u8>,
     locks: Vec<(KeyHash, Access)>,
     needs_everything: bool,
-    /// Whether one of the commands runs apart.
-    runs_apart: bool,
+    /// Whether one of the commands is costly, or runs apart.
+    ends_group: bool,
 }
 
 impl Multi {
@@ -54,7 +54,7 @@ impl Multi {
         if self.memory() > KEPT_BYTES {
             *self = Self::default();
         }
-        (self.state, self.needs_everything, self.runs_apart) = (State::Closed, false, false);
+        (self.state, self.needs_everything, self.ends_group) = (State::Closed, false, false);
         self.requests.clear();
         self.lengths.clear();
         self.bytes.clear();
@@ -76,7 +76,8 @@ impl Multi {
         self.bytes.len() + self.lengths.len() * ARGUMENT_BYTES
     }
 
-    fn arguments(&self) -> Vec<&[u8]> {
+    #[inline]
+    fn arguments(&self) -> SmallVec<[&[u8]; 32]> {
         let mut rest = &self.bytes[..];
         self.lengths.iter().map(|&len| rest.split_off(..len as usize).expect("the lengths add up")).collect()
     }
@@ -89,112 +90,117 @@ fn is_exec(command: &Command) -> bool {
 
 impl Dispatcher<'_> {
     #[inline(never)]
-    pub(super) fn dispatch_in_multi(&mut self, batch: &mut Batch<'_>, request: Request<'_>) -> Result<(), Halt> {
-        let error = match resolve(request.command, request.args) {
-            Ok(command) if is_exec(command) => return self.exec(batch, command),
+    pub(super) fn dispatch_in_multi(&mut self, named: Option<&'static Command>) -> Result<(), Halt> {
+        let error = match resolve(named, self.call.args) {
+            Ok(command) if is_exec(command) => return self.exec(command),
             Ok(command) if command.is_immediate => {
-                self.call(batch.lock_nothing(), command, request.args, None).run_once();
+                self.call.command = command;
+                self.call.run_once();
                 return Ok(());
             }
-            Ok(command) => match self.enqueue(batch, command, request) {
+            Ok(command) => match self.enqueue(command) {
                 Ok(()) => return Ok(()),
                 Err(error) => error,
             },
             Err(error) => error,
         };
-        self.client.multi.spoil();
-        self.refuse(request, &error);
+        self.call.client.multi.spoil();
+        self.refuse(named, &error);
         Ok(())
     }
 
     /// Writes the error of a request that has failed. An EXEC that is not even tried still ends its transaction.
-    pub(super) fn refuse(&mut self, request: Request<'_>, error: &CommandError) {
-        if request.command.is_none_or(|command| !is_exec(command) || command.accepts(request.args.len())) {
-            return report(self.reply, self.place, error);
+    #[cold]
+    pub(super) fn refuse(&mut self, named: Option<&Command>, error: &CommandError) {
+        let Call { reply, client, service, store, args, .. } = &mut self.call;
+        if named.is_none_or(|command| !is_exec(command) || command.accepts(args.len())) {
+            return report(reply, store.place, error);
         }
-        self.client.end_transaction(&self.place.service.store);
+        client.end_transaction(&service.store);
         let cause = error.message().strip_prefix(b"ERR ").unwrap_or(error.message());
-        report(
-            self.reply,
-            self.place,
-            &CommandError::quoting("EXECABORT Transaction discarded because of: ", cause, ""),
-        );
+        report(reply, store.place, &CommandError::quoting("EXECABORT Transaction discarded because of: ", cause, ""));
     }
 
     #[inline]
-    fn enqueue(
-        &mut self,
-        batch: &Batch<'_>,
-        command: &'static Command,
-        request: Request<'_>,
-    ) -> Result<(), CommandError> {
-        let (multi, args) = (&mut self.client.multi, request.args);
-        self.client.last_command = Some(command);
+    fn enqueue(&mut self, command: &'static Command) -> Result<(), CommandError> {
+        let Call { reply, client, limits, store, args, first_key, .. } = &mut self.call;
+        client.last_command = Some(command);
+        let multi = &mut client.multi;
         if command.flags.contains(Flags::NO_MULTI) {
             return Err(CommandError::new(format!("ERR Command '{}' not allowed inside a transaction", command.name)));
         }
-        let memory: usize = args.iter().map(|argument| argument.len() + ARGUMENT_BYTES).sum();
-        if multi.memory() + memory > self.limits.query_buffer_bytes {
+        let bytes: usize = args.iter().map(|argument| argument.len()).sum();
+        if multi.memory() + bytes + args.len() * ARGUMENT_BYTES > limits.query_buffer_bytes {
             return Err(CommandError::Fixed("ERR the transaction is larger than client-query-buffer-limit"));
         }
         if multi.state == State::Queueing {
             multi.requests.push((command, args.len()));
-            for argument in args {
+            for argument in *args {
                 multi.lengths.push(argument.len() as u32);
                 multi.bytes.extend_from_slice(argument);
             }
-            match (command.locking, request.first_key) {
+            match (command.locking, first_key) {
                 (Locking::FirstKey(access), Some(key)) => multi.locks.push((key.hash(), access)),
-                _ => add_locks(&mut multi.locks, batch, command, args),
+                _ => add_locks(&mut multi.locks, store, command, args),
             }
             multi.needs_everything |=
                 command.locking == Locking::Everything || command.roams.is_some_and(|roams| roams(args));
-            multi.runs_apart |= command.runs_apart();
+            multi.ends_group |= command.is_costly || command.runs_apart();
         }
-        self.reply.queued();
+        reply.queued();
         Ok(())
     }
 
-    fn exec(&mut self, batch: &mut Batch<'_>, exec: &'static Command) -> Result<(), Halt> {
+    #[inline(never)]
+    fn exec(&mut self, exec: &'static Command) -> Result<(), Halt> {
         const SPOILED: CommandError =
             CommandError::Fixed("EXECABORT Transaction discarded because of previous errors.");
-        let mut multi = std::mem::take(&mut self.client.multi);
+        let mut multi = std::mem::take(&mut self.call.client.multi);
         let flow = match multi.state {
             State::Spoiled => {
-                report(self.reply, self.place, &SPOILED);
+                report(self.call.reply, self.call.store.place, &SPOILED);
                 Ok(())
             }
-            _ => self.run_queue(batch, exec, &multi),
+            _ => self.run_queue(&multi),
         };
-        let runs_apart = multi.runs_apart;
-        std::mem::swap(&mut self.client.multi, &mut multi);
+        let ends_group = multi.ends_group || multi.requests.len() > Batch::PREFETCH_KEYS;
+        let Call { client, service, store, .. } = &mut self.call;
+        std::mem::swap(&mut client.multi, &mut multi);
         flow.map_err(|Busy| Halt::Busy)?;
-        self.client.end_transaction(&self.place.service.store);
-        self.client.last_command = Some(exec);
-        self.place.counts.add(Statistic::Commands, 1);
-        if runs_apart { Err(Halt::Last) } else { Ok(()) }
+        client.end_transaction(&service.store);
+        client.last_command = Some(exec);
+        store.place.counts.add(Statistic::Commands, 1);
+        if ends_group { Err(Halt::Last) } else { Ok(()) }
     }
 
-    fn run_queue(&mut self, batch: &mut Batch<'_>, exec: &'static Command, multi: &Multi) -> Result<(), Busy> {
-        self.locks.clone_from(&multi.locks);
-        self.locks.extend(self.client.watches.hashes().map(|hash| (hash, Access::Read)));
-        let transaction = match multi.needs_everything {
-            true => lock_everything(batch, self.locks)?,
-            false => in_turn(batch.lock_many(self.locks)?, self.locks)?,
-        };
-        if !transaction.end_watches(&mut self.client.watches) {
-            self.reply.null_array();
+    #[inline]
+    fn run_queue(&mut self, multi: &Multi) -> Result<(), Busy> {
+        let (Call { reply, client, limits, store, .. }, locks) = (&mut self.call, &mut *self.locks);
+        let (arguments, place) = (multi.arguments(), store.place);
+        let mut call = Call::new(store.another(), place, limits, client, reply);
+        locks.clone_from(&multi.locks);
+        locks.extend(call.client.watches.hashes().map(|hash| (hash, Access::Read)));
+        if multi.needs_everything {
+            call.store.lock_everything(locks)?;
+        } else {
+            // Each request's first key was prefetched when it was queued.
+            if multi.locks.len() > multi.requests.len().min(Batch::PREFETCH_KEYS) {
+                call.store.prefetch(locks);
+            }
+            call.store.lock_many(locks)?;
+            take_turn(&mut call.store, locks)?;
+        }
+        if !call.store.end_watches(&mut call.client.watches) {
+            call.reply.null_array();
             return Ok(());
         }
-        self.reply.array(multi.requests.len());
-        let arguments = multi.arguments();
+        call.reply.array(multi.requests.len());
         let mut rest = &arguments[..];
-        let mut call = self.call(transaction, exec, &[], None);
         call.client.patience = Patience::None;
         for &(command, len) in &multi.requests {
             (call.command, call.args) = (command, rest.split_off(..len).expect("the counts add up"));
             if command.runs_apart() {
-                call.store.place.publish_counts();
+                place.publish_counts();
             }
             call.run_once();
             call.reply.cut_if_full();

@@ -9,9 +9,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use almandine_core::runtime::has_hung_up;
-use almandine_core::{Batch, Busy, Database, Errand, Waiter, Wanted};
+use almandine_core::{Busy, Database, Errand, Transaction, Waiter, Wanted};
 
-use super::{Call, Command, CommandError, Keyspace, Outcome, kind_of};
+use super::{Call, Command, CommandError, Outcome, kind_of};
 use crate::Limits;
 use crate::clients::{Client, Handle, Message, ReplyMode};
 use crate::resp::{Reply, Version};
@@ -142,8 +142,8 @@ impl Call<'_> {
 
 /// Runs the requests that wait on the keys which the batch has written.
 #[inline(never)]
-pub fn serve_waiters(batch: &mut Batch<'_>, place: &Workplace, limits: &Limits) -> Result<(), Busy> {
-    batch.serve_waiters(|errand, transaction| {
+pub fn serve_waiters(store: &mut Transaction<'_>, place: &Workplace, limits: &Limits) -> Result<(), Busy> {
+    store.serve_waiters(|errand, transaction| {
         let Blocked { handle, command, args, database, version } =
             (errand as &dyn Any).downcast_ref().expect("a service's store has no other errands");
         if handle.mailbox.is_dismissed() || has_hung_up(handle.descriptor) {
@@ -156,17 +156,8 @@ pub fn serve_waiters(batch: &mut Batch<'_>, place: &Workplace, limits: &Limits) 
         reply.version = *version;
         reply.set_limit(limits.output_hard_bytes);
         let args: Vec<&[u8]> = args.iter().map(Vec::as_slice).collect();
-        let is_over = Call {
-            command,
-            args: &args,
-            first_key: None,
-            store: Keyspace { transaction, place },
-            reply: &mut reply,
-            client: &mut client,
-            service: &place.service,
-            limits,
-        }
-        .run_once();
+        let is_over =
+            Call { command, args: &args, ..Call::new(transaction, place, limits, &mut client, &mut reply) }.run_once();
         if is_over {
             handle.answer(Answer::Served(reply));
         }

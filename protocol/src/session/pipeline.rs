@@ -8,10 +8,12 @@ use std::mem;
 use std::ops::Range;
 
 use almandine_core::{Access, Batch, Busy, Database, Key, KeyHash, UnixMillis, Waiter};
+use smallvec::SmallVec;
 
 use crate::clients::Client;
-use crate::dispatch::{Command, Dispatcher, Halt, Request, serve_waiters};
+use crate::dispatch::{Call, Command, Dispatcher, Halt, Lookahead, Request, serve_waiters};
 use crate::resp::{CHUNK_BYTES, Parsed, Parser, Partial, ProtocolError, Reply, unquote};
+use crate::types::Aim;
 use crate::worker::Workplace;
 use crate::{Limits, Service};
 
@@ -72,6 +74,19 @@ fn recycled<T, U>(mut list: Vec<T>) -> Vec<U> {
     list.into_iter().filter_map(|_| None).collect()
 }
 
+#[inline(never)]
+fn prefetch_elements(batch: &mut Batch<'_>, requests: &[Pending<'_>], arguments: &[&[u8]]) {
+    let mut aims: SmallVec<[(KeyHash, (Lookahead, &Pending<'_>, Option<Aim<'_>>)); GROUP_REQUESTS]> = SmallVec::new();
+    aims.extend(
+        requests
+            .iter()
+            .filter_map(|request| Some((request.first_key?.hash(), (request.command?.lookahead?, request, None)))),
+    );
+    batch.prefetch_values(&mut aims, |record, step, (lookahead, request, aim)| {
+        (lookahead.step)(record, step, aim.get_or_insert_with(|| lookahead.aim(&arguments[request.arguments.clone()])))
+    });
+}
+
 impl Pipeline {
     pub fn new(service: &Service) -> Self {
         Self {
@@ -95,8 +110,9 @@ impl Pipeline {
     /// Serves whoever is due in the queues that `waiter` is in.
     pub fn serve_queues_of(&mut self, waiter: &Waiter, place: &Workplace) -> Result<(), Busy> {
         let mut batch = self.store.batch()?;
-        batch.serve_queues_of(waiter);
-        serve_waiters(&mut batch, place, &self.limits.0)
+        let mut transaction = batch.lock_nothing();
+        transaction.serve_queues_of(waiter);
+        serve_waiters(&mut transaction, place, &self.limits.0)
     }
 
     /// Runs the first group of requests in `input`.
@@ -113,7 +129,7 @@ impl Pipeline {
         let unquoted;
         let mut arguments: Vec<&[u8]> = mem::take(&mut self.arguments);
         let mut requests: Vec<Pending<'_>> = mem::take(&mut self.requests);
-        let (mut parsed, mut was_apart) = (0, false);
+        let (mut parsed, mut was_apart, mut looks_ahead) = (0, false, false);
 
         let mut end = loop {
             if requests.len() == GROUP_REQUESTS || parsed >= GROUP_BYTES || parsed == input.len() {
@@ -132,6 +148,7 @@ impl Pipeline {
                     let has_key = command.and_then(|command| command.keys.first()).is_some_and(|spec| spec.start == 1);
                     let first_key = arguments.get(start + 1).filter(|_| has_key);
                     let first_key = first_key.map(|name| batch.key(Database::default(), name));
+                    looks_ahead |= command.is_some_and(|command| command.lookahead.is_some());
                     parsed += len;
                     requests.push(Pending { command, arguments: start..arguments.len(), first_key, end: parsed });
                     if is_apart {
@@ -162,30 +179,29 @@ impl Pipeline {
             place.publish_counts();
         }
         batch.prefetch(requests.iter().filter_map(|request| request.first_key).map(Key::hash));
+        if looks_ahead && requests.len() > 1 {
+            prefetch_elements(&mut batch, &requests, &arguments);
+        }
 
         let (now, full_reply) = (batch.now(), reply.len() + CHUNK_BYTES);
-        let mut dispatcher = Dispatcher { place, limits, client, reply, locks: &mut self.locks };
+        let mut dispatcher =
+            Dispatcher::new(Call::new(batch.lock_nothing(), place, limits, client, reply), &mut self.locks);
         let (mut ran, mut was_slow) = (0, false);
         for &Pending { command, arguments: ref range, ref first_key, .. } in &requests {
             let request = Request { command, args: &arguments[range.clone()], first_key: first_key.as_ref() };
-            let flow = dispatcher.dispatch(&mut batch, request);
+            let flow = dispatcher.dispatch(request);
             if let Err(halt @ (Halt::Busy | Halt::Again)) = flow {
                 end = if halt == Halt::Busy { End::Busy } else { End::Full };
                 break;
             }
             ran += 1;
             was_slow = command.is_some_and(|command| command.is_costly) && UnixMillis::now().0 - now.0 >= GROUP_MILLIS;
-            let reply = &dispatcher.reply;
-            if flow.is_err()
-                || was_slow
-                || dispatcher.client.is_closing
-                || reply.len() >= full_reply
-                || reply.has_overflowed()
-            {
+            if flow.is_err() || was_slow || dispatcher.needs_attention(full_reply) {
                 end = End::Full;
                 break;
             }
         }
+        drop(dispatcher);
         let len = if ran == requests.len() { parsed } else { requests[..ran].last().map_or(0, |last| last.end) };
 
         (self.arguments, self.requests) = (recycled(arguments), recycled(requests));

@@ -83,4 +83,19 @@ pub trait Collection: Clone + Send + Sync + 'static {
 
     /// Removes up to `most` of the elements whose expiry is before `now`.
     fn expire(&mut self, _now: i64, _most: usize) {}
+
+    /// Starts loading what the lines of the step before lead to, on the way to `aim`. Step 0 has the collection's own
+    /// fields. Says whether there is another step, but must bear any number.
+    fn prefetch(&self, step: usize, aim: &mut Aim<'_>) -> bool;
+}
+
+/// The element that a command is about to use, and what prefetching has found out so far.
+pub struct Aim<'a> {
+    pub name: &'a [u8],
+    /// The score that it is to get.
+    pub score: Option<f64>,
+    /// Whether its place in the order matters too.
+    pub is_ranked: bool,
+    pub hash: u64,
+    pub position: Option<u32>,
 }

@@ -8,27 +8,51 @@ use super::elements::{
     self, BY_CHANCE, DELETE, IN_ANY_ORDER, INSERT, LOOK, READ, READ_AND_UPDATE, TAKE, UPDATE, random, scan,
     value_or_null,
 };
-use crate::dispatch::{Call, Categories, Command, CommandError, Flags, Outcome};
+use crate::dispatch::{Call, Categories, Command, CommandError, Flags, Outcome, Target};
 use crate::resp::parse_integer;
 use crate::types::hash::Hash;
 
 pub const COMMANDS: &[&[Command]] = &[FIELDS, expiry::COMMANDS];
 
 const FIELDS: &[Command] = &[
-    setter("hset", -4, hset).summary("Gives fields of a hash their values, and counts the new ones.").keys(&[UPDATE]),
-    setter("hmset", -4, hmset).summary("Gives fields of a hash their values.").keys(&[UPDATE]),
-    setter("hsetnx", 4, hsetnx).summary("Gives a field of a hash a value, unless the field exists.").keys(&[INSERT]),
-    setter("hincrby", 4, hincrby).summary("Adds an amount to the integer in a field.").keys(&[READ_AND_UPDATE]),
+    setter("hset", -4, hset)
+        .aims_at::<Hash>(Target::Found)
+        .summary("Gives fields of a hash their values, and counts the new ones.")
+        .keys(&[UPDATE]),
+    setter("hmset", -4, hmset)
+        .aims_at::<Hash>(Target::Found)
+        .summary("Gives fields of a hash their values.")
+        .keys(&[UPDATE]),
+    setter("hsetnx", 4, hsetnx)
+        .aims_at::<Hash>(Target::Found)
+        .summary("Gives a field of a hash a value, unless the field exists.")
+        .keys(&[INSERT]),
+    setter("hincrby", 4, hincrby)
+        .aims_at::<Hash>(Target::Found)
+        .summary("Adds an amount to the integer in a field.")
+        .keys(&[READ_AND_UPDATE]),
     setter("hincrbyfloat", 4, hincrbyfloat)
+        .aims_at::<Hash>(Target::Found)
         .summary("Adds an amount to the floating-point number in a field.")
         .keys(&[READ_AND_UPDATE]),
-    writer("hdel", -3, elements::remove::<Hash>).summary("Removes fields from a hash.").keys(&[DELETE]),
+    writer("hdel", -3, elements::remove::<Hash>)
+        .aims_at::<Hash>(Target::Found)
+        .summary("Removes fields from a hash.")
+        .keys(&[DELETE]),
     writer("hgetdel", -5, hgetdel).summary("Removes fields from a hash, and returns their values.").keys(&[TAKE]),
-    getter("hget", 3, elements::get::<Hash>).summary("Returns the value of a field."),
-    getter("hmget", -3, elements::get_many::<Hash>).summary("Returns the values of several fields."),
-    getter("hexists", 3, elements::contains::<Hash>).summary("Tells whether a hash has a field.").keys(&[LOOK]),
+    getter("hget", 3, elements::get::<Hash>).aims_at::<Hash>(Target::Found).summary("Returns the value of a field."),
+    getter("hmget", -3, elements::get_many::<Hash>)
+        .aims_at::<Hash>(Target::Found)
+        .summary("Returns the values of several fields."),
+    getter("hexists", 3, elements::contains::<Hash>)
+        .aims_at::<Hash>(Target::Found)
+        .summary("Tells whether a hash has a field.")
+        .keys(&[LOOK]),
     getter("hlen", 2, elements::length::<Hash>).summary("Counts the fields of a hash.").keys(&[LOOK]),
-    getter("hstrlen", 3, hstrlen).summary("Counts the bytes of a field's value.").keys(&[LOOK]),
+    getter("hstrlen", 3, hstrlen)
+        .aims_at::<Hash>(Target::Found)
+        .summary("Counts the bytes of a field's value.")
+        .keys(&[LOOK]),
     reader("hgetall", 2, hgetall).summary("Returns all fields of a hash, with their values.").tips(IN_ANY_ORDER),
     reader("hkeys", 2, |call| list(call, |name, _| name)).summary("Returns all fields of a hash.").tips(IN_ANY_ORDER),
     reader("hvals", 2, |call| list(call, |_, value| value)).summary("Returns all values of a hash.").tips(IN_ANY_ORDER),

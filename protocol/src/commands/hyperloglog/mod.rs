@@ -2,11 +2,20 @@
 
 use almandine_core::{Entry, Kind, Record};
 
-use crate::dispatch::{Call, Categories, Command, CommandError, Flags, KeyFlags, KeySpec, Outcome, of_kind};
+use crate::dispatch::{
+    Call, Categories, Command, CommandError, Flags, KeyFlags, KeySpec, Lookahead, Outcome, Target, of_kind,
+};
 use crate::types::hyperloglog::{self, Flaw, Run, Sketch, Storage, Union};
 
 pub const COMMANDS: &[&[Command]] = &[&[
     entry("pfadd", -2, pfadd)
+        .looks_ahead(Lookahead {
+            target: Target::Found,
+            step: |record, _, aim| {
+                hyperloglog::prefetch(record.bytes(), aim.name);
+                false
+            },
+        })
         .summary("Shows elements to a HyperLogLog, and says whether it has changed.")
         .flags(&[Flags::WRITE, Flags::DENYOOM, Flags::FAST])
         .keys(&[KeySpec::at(1, &[KeyFlags::RW, KeyFlags::INSERT])]),

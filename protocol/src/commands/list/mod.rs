@@ -3,7 +3,7 @@
 mod pop;
 
 use super::arguments::ranks;
-use crate::dispatch::{Call, Categories, Command, CommandError, Flags, KeyFlags, KeySpec, Outcome};
+use crate::dispatch::{Call, Categories, Command, CommandError, Flags, KeyFlags, KeySpec, Outcome, Target};
 use crate::types::list::{End, List};
 
 pub const COMMANDS: &[&[Command]] = &[OWN, pop::COMMANDS];
@@ -13,10 +13,18 @@ const INSERT: &[KeySpec] = &[KeySpec::at(1, &[KeyFlags::RW, KeyFlags::INSERT])];
 const DELETE: &[KeySpec] = &[KeySpec::at(1, &[KeyFlags::RW, KeyFlags::DELETE])];
 
 const OWN: &[Command] = &[
-    pusher("lpush", |call| push(call, End::Left, true)).summary("Adds elements to the head of a list."),
-    pusher("rpush", |call| push(call, End::Right, true)).summary("Adds elements to the tail of a list."),
-    pusher("lpushx", |call| push(call, End::Left, false)).summary("Adds elements to the head of a list that exists."),
-    pusher("rpushx", |call| push(call, End::Right, false)).summary("Adds elements to the tail of a list that exists."),
+    pusher("lpush", |call| push(call, End::Left, true))
+        .aims_at::<List>(Target::Ends)
+        .summary("Adds elements to the head of a list."),
+    pusher("rpush", |call| push(call, End::Right, true))
+        .aims_at::<List>(Target::Ends)
+        .summary("Adds elements to the tail of a list."),
+    pusher("lpushx", |call| push(call, End::Left, false))
+        .aims_at::<List>(Target::Ends)
+        .summary("Adds elements to the head of a list that exists."),
+    pusher("rpushx", |call| push(call, End::Right, false))
+        .aims_at::<List>(Target::Ends)
+        .summary("Adds elements to the tail of a list that exists."),
     list("llen", 2, llen)
         .summary("Counts a list's elements.")
         .flags(&[Flags::READONLY, Flags::FAST])

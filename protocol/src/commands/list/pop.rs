@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::list;
 use crate::commands::arguments::MultiPop;
-use crate::dispatch::{Call, Command, CommandError, Flags, KeyFlags, KeySpec, Outcome, Timeout, Wait, view_of};
+use crate::dispatch::{Call, Command, CommandError, Flags, KeyFlags, KeySpec, Outcome, Target, Timeout, Wait, view_of};
 use crate::resp::Reply;
 use crate::types::list::End::{self, Left, Right};
 use crate::types::list::List;
@@ -17,10 +17,12 @@ const ENDS: &[(&str, End)] = &[("left", Left), ("right", Right)];
 
 pub const COMMANDS: &[Command] = &[
     list("lpop", -2, |call| pop(call, Left))
+        .aims_at::<List>(Target::Ends)
         .summary("Takes elements off the head of a list.")
         .flags(&[Flags::WRITE, Flags::FAST])
         .keys(&[TAKE]),
     list("rpop", -2, |call| pop(call, Right))
+        .aims_at::<List>(Target::Ends)
         .summary("Takes elements off the tail of a list.")
         .flags(&[Flags::WRITE, Flags::FAST])
         .keys(&[TAKE]),

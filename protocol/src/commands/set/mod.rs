@@ -5,7 +5,7 @@ mod algebra;
 use smallvec::SmallVec;
 
 use super::elements::{self, BY_CHANCE, DELETE, IN_ANY_ORDER, INSERT, LOOK, READ, TAKE, random, scan};
-use crate::dispatch::{Call, Categories, Command, Flags, KeySpec, Outcome, view_of};
+use crate::dispatch::{Call, Categories, Command, Flags, KeySpec, Outcome, Target, view_of};
 use crate::resp::Reply;
 use crate::types::set::Set;
 use crate::types::{Draft, View};
@@ -13,8 +13,15 @@ use crate::types::{Draft, View};
 pub const COMMANDS: &[&[Command]] = &[MEMBERS, algebra::COMMANDS];
 
 const MEMBERS: &[Command] = &[
-    writer("sadd", -3, sadd).summary("Adds members to a set.").flags(&[Flags::DENYOOM]).keys(&[INSERT]),
-    writer("srem", -3, elements::remove::<Set>).summary("Removes members from a set.").keys(&[DELETE]),
+    writer("sadd", -3, sadd)
+        .aims_at::<Set>(Target::Found)
+        .summary("Adds members to a set.")
+        .flags(&[Flags::DENYOOM])
+        .keys(&[INSERT]),
+    writer("srem", -3, elements::remove::<Set>)
+        .aims_at::<Set>(Target::Found)
+        .summary("Removes members from a set.")
+        .keys(&[DELETE]),
     writer("spop", -2, spop)
         .summary("Removes members of a set by chance, and returns them.")
         .keys(&[TAKE])
@@ -27,10 +34,14 @@ const MEMBERS: &[Command] = &[
         .flags(&[Flags::FAST])
         .keys(&[LOOK]),
     reader("sismember", 3, elements::contains::<Set>)
+        .aims_at::<Set>(Target::Found)
         .summary("Tells whether a set has a member.")
         .flags(&[Flags::FAST])
         .keys(&[LOOK]),
-    reader("smismember", -3, smismember).summary("Tells which of several members a set has.").flags(&[Flags::FAST]),
+    reader("smismember", -3, smismember)
+        .aims_at::<Set>(Target::Found)
+        .summary("Tells which of several members a set has.")
+        .flags(&[Flags::FAST]),
     reader("smembers", 2, smembers).summary("Returns all members of a set.").tips(IN_ANY_ORDER),
     reader("srandmember", -2, random::pick::<Set>)
         .summary("Returns members of a set, by chance.")

@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 
 use super::counter::NOT_A_FLOAT;
 use super::elements::{self, BY_CHANCE, DELETE, LOOK, READ, READ_AND_UPDATE, UPDATE, random, scan, value_or_null};
-use crate::dispatch::{Call, Categories, Command, CommandError, Flags, Outcome};
+use crate::dispatch::{Call, Categories, Command, CommandError, Flags, Outcome, Target};
 use crate::resp::parse_double;
 use crate::types::sorted_set::{Added, Direction, Rule, SortedSet};
 
@@ -17,22 +17,33 @@ pub const COMMANDS: &[&[Command]] = &[MEMBERS, algebra::COMMANDS, expiry::COMMAN
 
 const MEMBERS: &[Command] = &[
     writer("zadd", -4, |call| add(call, Rule::default()))
+        .aims_at::<SortedSet>(Target::Scored)
         .summary("Adds members to a sorted set, or changes their scores.")
         .flags(&[Flags::DENYOOM, Flags::FAST])
         .keys(&[UPDATE]),
     writer("zincrby", 4, |call| add(call, Rule { increments: true, ..Rule::default() }))
+        .aims_at::<SortedSet>(Target::Scored)
         .summary("Adds an amount to a member's score.")
         .flags(&[Flags::DENYOOM, Flags::FAST])
         .keys(&[READ_AND_UPDATE]),
     writer("zrem", -3, elements::remove::<SortedSet>)
+        .aims_at::<SortedSet>(Target::Ranked)
         .summary("Removes members from a sorted set.")
         .flags(&[Flags::FAST])
         .keys(&[DELETE]),
     getter("zcard", 2, elements::length::<SortedSet>).summary("Counts the members of a sorted set.").keys(&[LOOK]),
-    getter("zscore", 3, elements::get::<SortedSet>).summary("Returns a member's score."),
-    getter("zmscore", -3, elements::get_many::<SortedSet>).summary("Returns the scores of several members."),
-    getter("zrank", -3, |call| rank(call, Direction::Ascending)).summary("Tells how many members come before one."),
-    getter("zrevrank", -3, |call| rank(call, Direction::Descending)).summary("Tells how many members come after one."),
+    getter("zscore", 3, elements::get::<SortedSet>)
+        .aims_at::<SortedSet>(Target::Found)
+        .summary("Returns a member's score."),
+    getter("zmscore", -3, elements::get_many::<SortedSet>)
+        .aims_at::<SortedSet>(Target::Found)
+        .summary("Returns the scores of several members."),
+    getter("zrank", -3, |call| rank(call, Direction::Ascending))
+        .aims_at::<SortedSet>(Target::Ranked)
+        .summary("Tells how many members come before one."),
+    getter("zrevrank", -3, |call| rank(call, Direction::Descending))
+        .aims_at::<SortedSet>(Target::Ranked)
+        .summary("Tells how many members come after one."),
     reader("zrandmember", -2, random::pick::<SortedSet>)
         .summary("Returns members of a sorted set, by chance.")
         .tips(BY_CHANCE)

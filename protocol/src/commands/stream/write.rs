@@ -2,7 +2,7 @@
 
 use super::id::{parse_id, parse_ids, parse_new_id, write_id};
 use super::{DELETE, NO_KEY, UPDATE, VARYING, is_option, limit, stream};
-use crate::dispatch::{Call, Command, CommandError, Flags, Outcome};
+use crate::dispatch::{Call, Command, CommandError, Flags, Outcome, Target};
 use crate::types::Change;
 use crate::types::stream::{History, Id, Keep, NewId, Stream, Trim};
 
@@ -14,6 +14,7 @@ const MAX_ENTRY_BYTES: usize = 1 << 30;
 
 pub const COMMANDS: &[Command] = &[
     stream("xadd", -5, xadd)
+        .aims_at::<Stream>(Target::Ends)
         .summary("Adds an entry to the end of a stream, and trims the stream if asked to.")
         .flags(&[Flags::WRITE, Flags::DENYOOM, Flags::FAST])
         .tips(VARYING)

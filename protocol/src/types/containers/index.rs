@@ -3,20 +3,20 @@
 //! This is extendible hashing without a directory. Part `n`, of depth `d`, has the hashes whose selector ends in the `d`
 //! bits of `n`. A full part splits in two, and two buddies that have dwindled join.
 
-use hashbrown::HashTable;
 use smallvec::{SmallVec, smallvec};
 
 use super::Position;
+use super::buckets::Buckets;
 
-const PART_BUCKETS: usize = 4096;
-const PART_CAPACITY: usize = PART_BUCKETS / 8 * 7;
+/// A full part of this size splits, where a smaller one doubles.
+const PART_CAPACITY: usize = 2560;
 
 /// Two buddies join when neither has more than this.
 const DWINDLED: usize = PART_CAPACITY / 4;
 
 #[derive(Clone, Default)]
 struct Part {
-    positions: HashTable<Position>,
+    positions: Buckets,
     depth: u32,
 }
 
@@ -36,7 +36,8 @@ pub struct Index {
 
 impl Default for Index {
     fn default() -> Self {
-        Self { parts: smallvec![Some(Part::default())], owned_bytes: 0 }
+        let part = Part::default();
+        Self { owned_bytes: part.positions.heap_bytes(), parts: smallvec![Some(part)] }
     }
 }
 
@@ -58,44 +59,40 @@ impl Index {
     }
 
     #[inline]
-    fn table_mut(&mut self, number: usize) -> &mut HashTable<Position> {
+    fn table_mut(&mut self, number: usize) -> &mut Buckets {
         &mut self.parts[number].as_mut().expect("the part has been found").positions
     }
 
     #[inline]
+    pub fn prefetch(&self, hash: u64) {
+        self.part_of(hash).1.positions.prefetch(hash);
+    }
+
+    #[inline]
     pub fn find(&self, hash: u64, is_it: impl Fn(Position) -> bool) -> Option<Position> {
-        self.part_of(hash).1.positions.find(hash, |&position| is_it(position)).copied()
+        self.part_of(hash).1.positions.find(hash, is_it)
     }
 
     /// `rehash` gives the hash of any position in the index.
     #[inline]
     pub fn insert(&mut self, hash: u64, position: Position, rehash: impl Fn(Position) -> u64) {
-        let (mut number, Part { positions, .. }) = self.part_of(hash);
-        if positions.len() == positions.capacity() {
+        loop {
+            let (number, Part { positions, .. }) = self.part_of(hash);
+            if positions.len() < positions.capacity() {
+                return self.table_mut(number).insert(hash, position);
+            }
             self.make_room(number, &rehash);
-            number = self.part_of(hash).0;
         }
-        let table = self.table_mut(number);
-        let before = table.allocation_size();
-        table.insert_unique(hash, position, |&position| rehash(position));
-        let after = table.allocation_size();
-        self.owned_bytes = self.owned_bytes - before + after;
     }
 
-    /// Rebuilds a part that has run out of room and may not grow: as two, unless it is removals that have used it up.
+    /// Rebuilds a full part, as a larger one or as two.
     #[cold]
     fn make_room(&mut self, number: usize, rehash: &impl Fn(Position) -> u64) {
-        if self.table_mut(number).num_buckets() < PART_BUCKETS {
-            return;
-        }
         let Part { positions, depth } = self.take(number);
-        let more_bits = u32::from(positions.len() > PART_CAPACITY * 3 / 4);
-        let mut tables = vec![HashTable::with_capacity(PART_CAPACITY); 1 << more_bits];
-        // Hashing them all first lets the cache misses overlap.
-        let hashes: Vec<u64> = positions.iter().map(|&position| rehash(position)).collect();
-        for (hash, &position) in hashes.into_iter().zip(&positions) {
-            let half = selector(hash) >> depth & more_bits as usize;
-            tables[half].insert_unique(hash, position, |&position| rehash(position));
+        let more_bits = u32::from(positions.len() >= PART_CAPACITY);
+        let mut tables = vec![Buckets::with_capacity(PART_CAPACITY.min(2 * positions.len())); 1 << more_bits];
+        for (hash, position) in hashed(&positions, rehash) {
+            tables[selector(hash) >> depth & more_bits as usize].insert(hash, position);
         }
         for (half, positions) in tables.into_iter().enumerate() {
             self.put(number | half << depth, Part { positions, depth: depth + more_bits });
@@ -104,13 +101,13 @@ impl Index {
 
     fn take(&mut self, number: usize) -> Part {
         let part = self.parts[number].take().expect("the part has been found");
-        self.owned_bytes -= part.positions.allocation_size();
+        self.owned_bytes -= part.positions.heap_bytes();
         part
     }
 
     fn put(&mut self, number: usize, part: Part) {
         self.parts.resize(self.parts.len().max(number + 1), None);
-        self.owned_bytes += part.positions.allocation_size();
+        self.owned_bytes += part.positions.heap_bytes();
         self.parts[number] = Some(part);
     }
 
@@ -123,29 +120,32 @@ impl Index {
     ) -> Option<Position> {
         let (number, &Part { depth, .. }) = self.part_of(hash);
         let table = self.table_mut(number);
-        let (position, _) = table.find_entry(hash, |&position| is_it(position)).ok()?.remove();
+        let position = table.remove(hash, is_it)?;
         if is_roomy(table) || (depth > 0 && table.len() <= DWINDLED) {
             self.shrink(number, depth, &rehash);
         }
         Some(position)
     }
 
+    /// Joins a part to its buddy if both have dwindled, or else rebuilds it smaller if it is roomy.
     #[cold]
-    fn shrink(&mut self, mut number: usize, depth: u32, rehash: &impl Fn(Position) -> u64) {
-        let hasher = |&position: &Position| rehash(position);
-        let mut part = self.take(number);
+    fn shrink(&mut self, number: usize, depth: u32, rehash: &impl Fn(Position) -> u64) {
         let buddy = number ^ (1 << depth >> 1);
-        let has_dwindled = |part: &Part| part.depth == depth && part.positions.len() <= DWINDLED;
-        if has_dwindled(&part) && self.parts[buddy].as_ref().is_some_and(has_dwindled) {
-            for position in self.take(buddy).positions {
-                part.positions.insert_unique(rehash(position), position, hasher);
-            }
-            (number, part.depth) = (number.min(buddy), depth - 1);
+        let has_dwindled = |number: usize| {
+            self.parts[number].as_ref().is_some_and(|part| part.depth == depth && part.positions.len() <= DWINDLED)
+        };
+        let joins = depth > 0 && has_dwindled(number) && has_dwindled(buddy);
+        if !joins && !is_roomy(self.table_mut(number)) {
+            return;
         }
-        if is_roomy(&part.positions) {
-            part.positions.shrink_to(2 * part.positions.len(), hasher);
+        let mut entries = hashed(&self.take(number).positions, rehash);
+        if joins {
+            entries.extend(hashed(&self.take(buddy).positions, rehash));
         }
-        self.put(number, part);
+        let mut positions = Buckets::with_capacity(2 * entries.len());
+        entries.into_iter().for_each(|(hash, position)| positions.insert(hash, position));
+        let (number, depth) = if joins { (number.min(buddy), depth - 1) } else { (number, depth) };
+        self.put(number, Part { positions, depth });
         self.parts.truncate(self.parts.iter().rposition(Option::is_some).map_or(0, |last| last + 1));
         if self.parts.len() <= self.parts.capacity() / 4 {
             self.parts.shrink_to_fit();
@@ -155,19 +155,27 @@ impl Index {
     /// Follows an element to another position.
     pub fn relocate(&mut self, hash: u64, from: Position, to: Position) {
         let table = self.table_mut(self.part_of(hash).0);
-        *table.find_mut(hash, |&position| position == from).expect("every element is in the index") = to;
+        table.remove(hash, |position| position == from).expect("every element is in the index");
+        table.insert(hash, to);
     }
 
     #[cfg(test)]
     pub fn check(&self, len: usize) {
         let tables = || self.parts.iter().flatten().map(|part| &part.positions);
-        assert_eq!(tables().map(HashTable::len).sum::<usize>(), len);
-        assert_eq!(tables().map(HashTable::allocation_size).sum::<usize>(), self.owned_bytes);
-        assert!(tables().all(|table| table.num_buckets() <= PART_BUCKETS));
+        assert_eq!(tables().map(|table| table.positions().count()).sum::<usize>(), len);
+        assert_eq!(tables().map(Buckets::heap_bytes).sum::<usize>(), self.owned_bytes);
+        assert!(tables().all(|table| table.capacity() <= PART_CAPACITY));
     }
 }
 
+/// Hashing them all before any is placed lets the cache misses overlap.
+fn hashed(table: &Buckets, rehash: &impl Fn(Position) -> u64) -> Vec<(u64, Position)> {
+    let mut entries = Vec::with_capacity(table.len());
+    entries.extend(table.positions().map(|position| (rehash(position), position)));
+    entries
+}
+
 #[inline]
-fn is_roomy(table: &HashTable<Position>) -> bool {
-    table.num_buckets() > 6 * table.len() + 16
+fn is_roomy(table: &Buckets) -> bool {
+    table.capacity() > 5 * table.len() + 16
 }

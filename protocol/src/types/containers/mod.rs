@@ -3,6 +3,7 @@
 //! All three are elements with distinct names. A small collection is a [`Packed`] table, and a large one a [`Table`]. A
 //! [`Ranked`] table also keeps its elements in order, which serves both sorted sets and [`Deadlines`].
 
+mod buckets;
 mod deadlines;
 mod elements;
 mod index;

@@ -7,9 +7,11 @@
 
 use std::mem;
 
+use almandine_core::prefetch_all;
+
 use super::Position;
 
-const LEAF_ITEMS: usize = 96;
+const LEAF_ITEMS: usize = 64;
 const BRANCH_CHILDREN: usize = 32;
 
 /// A node's memory grows and shrinks by so many entries, so a half-full node wastes little.
@@ -279,6 +281,21 @@ impl Order {
                 }
             }
         }
+    }
+
+    /// Starts loading the node that is `depth` levels down on the way to `key`. Says whether that is a branch.
+    #[inline]
+    pub fn prefetch(&self, key: i64, depth: usize) -> bool {
+        let mut node = &self.root;
+        for _ in 0..depth {
+            let Node::Branch(children) = node else { return false };
+            node = &children[children[1..].partition_point(|child| { child.first.key } < key)].node;
+        }
+        match node {
+            Node::Leaf(items) => prefetch_all(&items[..], usize::MAX),
+            Node::Branch(children) => prefetch_all(&children[..], usize::MAX),
+        }
+        matches!(node, Node::Branch(_))
     }
 
     /// The number of leading items for which `is_before` holds.

@@ -5,6 +5,7 @@ use std::ops::Range;
 use super::order::{Item, Order};
 use super::table::{Absent, Table};
 use super::{Direction, Position};
+use crate::types::Aim;
 
 #[derive(Clone, Default)]
 pub struct Ranked {
@@ -38,6 +39,20 @@ impl Ranked {
     #[inline]
     fn element(&self, item: Item) -> (&[u8], i64) {
         (self.table.element(item.position).0, item.key)
+    }
+
+    /// The table's steps, and where the order matters, the ways down the tree to its old key and to `new_key`.
+    #[inline]
+    pub fn prefetch(&self, step: usize, aim: &mut Aim<'_>, new_key: Option<i64>) -> bool {
+        let mut has_more = self.table.prefetch(step, aim);
+        if aim.is_ranked {
+            if step == 0 || new_key.is_some() {
+                has_more |= self.order.prefetch(new_key.unwrap_or(0), step);
+            }
+            has_more |=
+                aim.position.is_some_and(|at| step < 2 || self.order.prefetch(*self.table.element(at).1, step - 1));
+        }
+        has_more
     }
 
     /// Gives a name a key, whether it had one or not.

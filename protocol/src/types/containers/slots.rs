@@ -5,6 +5,7 @@
 
 use std::mem;
 
+use almandine_core::{prefetch, prefetch_all};
 use smallvec::SmallVec;
 
 use super::Position;
@@ -148,6 +149,22 @@ impl<P: Payload> Slots<P> {
     fn count_owned_bytes(&self) -> usize {
         let payloads = self.chunks.iter().flat_map(|chunk| &chunk.slots).map(|(_, payload)| payload.heap_bytes());
         self.chunks.iter().map(Chunk::heap_bytes).chain(payloads).sum()
+    }
+
+    #[inline]
+    pub fn prefetch_directory(&self) {
+        prefetch_all(&self.chunks[..], 4 * size_of::<Chunk<P>>());
+    }
+
+    /// Starts loading a slot, or else the one that the next insertion takes.
+    #[inline]
+    pub fn prefetch(&self, position: Option<Position>) {
+        let position = position.unwrap_or(self.first_hole.min(self.span)) as usize;
+        if let Some(chunk) = self.chunks.get(position / CHUNK_SLOTS) {
+            let slot = chunk.slots.as_ptr().wrapping_add(position % CHUNK_SLOTS);
+            prefetch(slot);
+            prefetch(slot.wrapping_add(1).wrapping_byte_sub(1));
+        }
     }
 
     /// The name and the payload in a slot, unless it is a hole.

@@ -10,6 +10,7 @@ use rapidhash::v3::{RapidSecrets, rapidhash_v3_inline};
 use super::Position;
 use super::index::Index;
 use super::slots::{Payload, Slots};
+use crate::types::Aim;
 
 /// Drawn anew in each process, so that no client can choose names that collide.
 static SECRETS: LazyLock<RapidSecrets> = LazyLock::new(|| RapidSecrets::seed(RandomState::new().hash_one(0)));
@@ -55,6 +56,20 @@ impl<P: Payload> Table<P> {
     #[inline]
     pub fn element(&self, position: Position) -> (&[u8], &P) {
         self.slots.element(position)
+    }
+
+    /// Two steps: the name's bucket, and then the slot that it has or would get.
+    #[inline]
+    pub fn prefetch(&self, step: usize, aim: &mut Aim<'_>) -> bool {
+        if step == 0 {
+            aim.hash = hash_of(aim.name);
+            self.index.prefetch(aim.hash);
+            self.slots.prefetch_directory();
+        } else if step == 1 {
+            aim.position = self.index.find(aim.hash, |_| true);
+            self.slots.prefetch(aim.position);
+        }
+        step == 0
     }
 
     #[inline]

@@ -9,7 +9,7 @@ mod value;
 use value::Value;
 
 use super::containers::{Deadlines, Elements, Expiring, Packed, Table, packed};
-use super::{Change, Collection, Draft, Form, Type, View};
+use super::{Aim, Change, Collection, Draft, Form, Type, View};
 
 #[derive(Clone, Default)]
 pub struct Hash {
@@ -55,6 +55,11 @@ impl Collection for Hash {
 
     fn expire(&mut self, now: i64, most: usize) {
         self.deadlines.expire(now, most, |name| _ = self.fields.remove(name));
+    }
+
+    #[inline]
+    fn prefetch(&self, step: usize, aim: &mut Aim<'_>) -> bool {
+        self.fields.prefetch(step, aim)
     }
 }
 

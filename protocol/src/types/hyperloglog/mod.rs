@@ -157,6 +157,15 @@ pub fn add<S: Storage>(storage: &mut S, element: &[u8]) -> Result<bool, S::Error
     raise(storage, index, value)
 }
 
+/// Starts loading the register that `element` belongs to, if these are the bytes of a dense sketch.
+#[inline]
+pub fn prefetch(bytes: &[u8], element: &[u8]) {
+    if bytes.len() == DENSE_BYTES {
+        almandine_core::prefetch(bytes.as_ptr());
+        almandine_core::prefetch(&bytes[HEADER_BYTES + observe(element).0 * dense::BYTES / REGISTERS]);
+    }
+}
+
 /// The register that an element belongs to, and the least value that it gives that register.
 #[inline]
 fn observe(element: &[u8]) -> (usize, u8) {

@@ -5,8 +5,10 @@
 
 use std::collections::VecDeque;
 
+use almandine_core::{prefetch, prefetch_all};
+
 use super::{End, block};
-use crate::types::{Collection, Type};
+use crate::types::{Aim, Collection, Type};
 
 #[derive(Clone)]
 struct Node {
@@ -45,6 +47,18 @@ impl Collection for List {
 
     fn heap_bytes(&self) -> usize {
         self.block_bytes + self.nodes.capacity() * size_of::<Node>()
+    }
+
+    #[inline]
+    fn prefetch(&self, step: usize, _: &mut Aim<'_>) -> bool {
+        for node in self.nodes.front().into_iter().chain(self.nodes.back()).filter(|_| step < 2) {
+            if step == 0 {
+                prefetch_all(node, usize::MAX)
+            } else {
+                [node.block.first(), node.block.last()].into_iter().flatten().for_each(|byte| prefetch(byte))
+            }
+        }
+        step == 0
     }
 }
 

@@ -10,7 +10,7 @@ mod tests;
 use integers::Integers;
 
 use super::containers::{Elements, Packed, Table, packed};
-use super::{Change, Collection, Draft, Form, Type, View};
+use super::{Aim, Change, Collection, Draft, Form, Type, View};
 use crate::resp::parse_integer;
 
 #[derive(Clone, Default)]
@@ -70,6 +70,11 @@ impl Collection for Set {
     #[inline]
     fn heap_bytes(&self) -> usize {
         self.members.heap_bytes()
+    }
+
+    #[inline]
+    fn prefetch(&self, step: usize, aim: &mut Aim<'_>) -> bool {
+        self.members.prefetch(step, aim)
     }
 }
 

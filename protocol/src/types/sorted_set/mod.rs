@@ -16,7 +16,7 @@ pub use write::{Added, Rule};
 
 pub use super::containers::Direction;
 use super::containers::{Deadlines, Elements, Expiring, Packed, Ranked};
-use super::{Collection, Draft, Form, Type, View};
+use super::{Aim, Collection, Draft, Form, Type, View};
 
 #[derive(Clone, Default)]
 pub struct SortedSet {
@@ -48,6 +48,11 @@ impl Collection for SortedSet {
 
     fn expire(&mut self, now: i64, most: usize) {
         self.deadlines.expire(now, most, |name| _ = self.members.remove(name));
+    }
+
+    #[inline]
+    fn prefetch(&self, step: usize, aim: &mut Aim<'_>) -> bool {
+        self.members.prefetch(step, aim, aim.score.map(score::to_key))
     }
 }
 

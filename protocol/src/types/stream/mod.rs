@@ -23,13 +23,14 @@ mod tests;
 use std::collections::BTreeMap;
 use std::mem;
 
+use almandine_core::prefetch;
 use block::Block;
 pub use block::Entry;
 pub use group::{Claim, Claimed, Consumer, Group};
 pub use id::{Id, NewId};
 pub use reader::Log;
 
-use super::{Change, Collection, Draft, Form, Type};
+use super::{Aim, Change, Collection, Draft, Form, Type};
 
 const MAX_PACKED_BYTES: usize = 1024;
 
@@ -90,6 +91,16 @@ impl Collection for Stream {
         let Entries { older, newest, older_bytes, .. } = &self.entries;
         let newest_bytes = newest.as_ref().map_or(0, |block| block.body.capacity());
         older.len() * BLOCK_BYTES + older_bytes + newest_bytes + self.group_bytes
+    }
+
+    /// An entry is compared with the names at the start of the newest block, and goes to its end.
+    #[inline]
+    fn prefetch(&self, _: usize, _: &mut Aim<'_>) -> bool {
+        if let Some(block) = &self.entries.newest {
+            let ends = block.body.as_ptr_range();
+            [ends.start, ends.end, ends.end.wrapping_add(32)].into_iter().for_each(prefetch);
+        }
+        false
     }
 }
 

@@ -1,0 +1,171 @@
+//! Taking and releasing a transaction's latches. A session reuses one `Transaction` for a run of them, since making and
+//! moving one costs as much as a lookup.
+
+use super::Transaction;
+use crate::epoch::Gate;
+use crate::index::{Hold, HoldMut, Index, Latched};
+use crate::record::{self, UPKEEP_ELEMENTS};
+use crate::{Access, Batch, Busy, KeyHash, UnixMillis};
+
+/// What a transaction has locked.
+pub enum Locks<'a> {
+    Nothing,
+    /// With the hash that it was taken for.
+    One(Latched<'a>, KeyHash),
+    /// In order of bucket number.
+    Many(Vec<Latched<'a>>),
+    Everything(Gate<'a>),
+}
+
+impl Locks<'_> {
+    #[inline(always)]
+    pub fn hold<'s>(&'s self, index: &'s Index, hash: KeyHash) -> Option<Hold<'s>> {
+        match self {
+            Self::One(latched, own) if *own == hash => Some(latched.hold()),
+            _ => self.search(index, hash),
+        }
+    }
+
+    fn search<'s>(&'s self, index: &'s Index, hash: KeyHash) -> Option<Hold<'s>> {
+        match self {
+            Self::One(latched, _) => (latched.number() == index.bucket_number(hash)).then(|| latched.hold()),
+            Self::Many(all) => Some(all[position(all, index, hash)?].hold()),
+            Self::Everything(gate) => Some(index.hold_behind(gate, hash)),
+            Self::Nothing => None,
+        }
+    }
+
+    #[inline(always)]
+    pub fn hold_mut<'s>(&'s mut self, index: &'s Index, hash: KeyHash) -> Option<HoldMut<'s>> {
+        match self {
+            Self::One(latched, own) => {
+                let is_held = *own == hash || latched.number() == index.bucket_number(hash);
+                latched.hold_mut().filter(|_| is_held)
+            }
+            Self::Many(all) => position(all, index, hash).and_then(|position| all[position].hold_mut()),
+            Self::Everything(gate) => Some(index.hold_mut_behind(gate, hash)),
+            Self::Nothing => None,
+        }
+    }
+}
+
+fn position(all: &[Latched<'_>], index: &Index, hash: KeyHash) -> Option<usize> {
+    all.binary_search_by_key(&index.bucket_number(hash), Latched::number).ok()
+}
+
+/// Each way of locking first releases what was held, and holds nothing after `Busy`. It removes the expired elements of
+/// its keys, and time stands still from there on, so no reader need look at an element's expiry.
+#[doc(hidden)]
+impl Transaction<'_> {
+    /// Locks one key.
+    #[inline(always)]
+    pub fn lock(&mut self, hash: KeyHash, access: Access) -> Result<(), Busy> {
+        self.latch(hash, access)?;
+        self.settle(&[(hash, access)])
+    }
+
+    /// Locks several keys. A key may come twice.
+    pub fn lock_many(&mut self, keys: &[(KeyHash, Access)]) -> Result<(), Busy> {
+        self.latch_all(keys)?;
+        self.settle(keys)
+    }
+
+    /// Locks the whole store, so that every other session waits. An object that is not among `keys` must be
+    /// [`reach`](Self::reach)ed before it is read.
+    pub fn lock_everything(&mut self, keys: &[(KeyHash, Access)]) -> Result<(), Busy> {
+        self.locks = Locks::Nothing;
+        self.locks = Locks::Everything(self.scope.pin.close_gate()?);
+        self.scope.clock.catch_up();
+        self.settle(keys)
+    }
+
+    /// Releases all, and removes the expired records that reads have come across. Their timers see to any that are latched
+    /// just now.
+    #[inline(always)]
+    pub fn unlock(&mut self) {
+        self.release();
+        if !self.local.untidy.get_mut().is_empty() {
+            self.tidy_after_reads();
+        }
+    }
+
+    /// Starts loading the buckets and records of keys that are about to be locked.
+    pub fn prefetch(&self, keys: &[(KeyHash, Access)]) {
+        keys.chunks(Batch::PREFETCH_KEYS)
+            .for_each(|chunk| self.scope.tables.prefetch(chunk.iter().map(|&(hash, _)| hash)));
+    }
+
+    /// Readies a key that was not locked by name. False if the locks do not allow reading it.
+    pub fn reach(&mut self, hash: KeyHash) -> bool {
+        self.locks.hold(&self.scope.tables.index, hash).is_some()
+            && (!self.has_expired_elements(hash) || self.chain(hash).map(|chain| chain.tidy(usize::MAX)).is_ok())
+    }
+}
+
+impl Transaction<'_> {
+    #[inline(always)]
+    fn release(&mut self) {
+        match self.locks {
+            Locks::Nothing => {}
+            Locks::One(..) => self.locks = Locks::Nothing,
+            _ => self.release_several(),
+        }
+    }
+
+    #[inline(never)]
+    fn release_several(&mut self) {
+        self.locks = Locks::Nothing;
+    }
+
+    /// As `lock`, for upkeep: expired elements may still be there.
+    #[inline(always)]
+    pub(crate) fn latch(&mut self, hash: KeyHash, access: Access) -> Result<(), Busy> {
+        self.release();
+        let latched = self.scope.tables.index.latch(hash, access, self.scope.pin.phase())?;
+        // What this replaces holds nothing, which the compiler cannot know across the atomics.
+        std::mem::forget(std::mem::replace(&mut self.locks, Locks::One(latched, hash)));
+        self.scope.clock.catch_up();
+        Ok(())
+    }
+
+    fn latch_all(&mut self, keys: &[(KeyHash, Access)]) -> Result<(), Busy> {
+        self.release();
+        self.locks = Locks::Many(self.scope.tables.index.latch_all(keys, self.scope.pin.phase())?);
+        self.scope.clock.catch_up();
+        Ok(())
+    }
+
+    /// Removes a chain's garbage, and returns its earliest expiry.
+    pub(crate) fn tidy(&mut self, hash: KeyHash) -> Result<Option<UnixMillis>, Busy> {
+        self.latch(hash, Access::Write)?;
+        let earliest = self.chain(hash).expect("the chain is latched").tidy(UPKEEP_ELEMENTS);
+        self.release();
+        Ok(earliest)
+    }
+
+    #[cold]
+    fn tidy_after_reads(&mut self) {
+        while let Some(hash) = self.local.untidy.get_mut().pop() {
+            let _ = self.tidy(hash);
+        }
+    }
+
+    fn has_expired_elements(&self, hash: KeyHash) -> bool {
+        let hold = self.locks.hold(&self.scope.tables.index, hash);
+        hold.is_some_and(|hold| record::has_expired_elements(self.scope, hold, hash))
+    }
+
+    #[inline(always)]
+    fn settle(&mut self, keys: &[(KeyHash, Access)]) -> Result<(), Busy> {
+        if self.scope.shared.has_perishables.is_raised() { self.settle_perishables(keys) } else { Ok(()) }
+    }
+
+    #[inline(never)]
+    fn settle_perishables(&mut self, keys: &[(KeyHash, Access)]) -> Result<(), Busy> {
+        if !keys.iter().all(|&(hash, _)| self.reach(hash)) {
+            self.latch_all(&keys.iter().map(|&(hash, _)| (hash, Access::Write)).collect::<Vec<_>>())?;
+            keys.iter().for_each(|&(hash, _)| _ = self.reach(hash));
+        }
+        Ok(())
+    }
+}
