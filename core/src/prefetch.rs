@@ -3,15 +3,20 @@
 //! A prefetch that misses the TLB does not retire until its page walk ends, and only those within one reorder window
 //! walk side by side. So each pass first works out all its addresses, and then issues them back to back.
 
-use smallvec::SmallVec;
-
 use crate::index::{Latched, Peek, Probe};
 use crate::log::{Log, PackedAddress};
 use crate::memory::{LINE_BYTES, prefetch, prefetch_all};
 use crate::store::Tables;
+use crate::sync::sized;
 use crate::{Batch, KeyHash, Record, record};
 
 const KEYS: usize = Batch::PREFETCH_KEYS;
+
+/// A log of this size stays in a core's cache with its buckets, and so does an object that is used over and over.
+const CACHED_BYTES: u64 = sized(256 << 10, 0) as u64;
+
+/// A value this short is not worth a pass of its own.
+const SHORT_BYTES: usize = 128;
 
 /// So many keys are latched at a time while their values are fetched. That keeps a writer out for a few misses' time.
 const LATCHED_KEYS: usize = 16;
@@ -54,6 +59,9 @@ impl Tables {
     #[inline]
     pub fn prefetch(&self, mut hashes: impl Iterator<Item = KeyHash>) {
         let Self { index, log } = self;
+        if log.bytes() < CACHED_BYTES {
+            return;
+        }
         let probe = index.prober();
         // One key's misses have nothing to overlap with.
         let (Some(first), Some(second)) = (hashes.next(), hashes.next()) else { return };
@@ -86,40 +94,53 @@ impl Tables {
 
 impl Batch<'_> {
     /// Follows [`prefetch`](Self::prefetch) into the values of `keys`, each of which comes with some state of the caller's.
+    /// False if they were all so short, or the same, that it was not worth it.
     ///
     /// For an object or long bytes, `step` is called with the numbers from 0 on while it returns true for any key, and
-    /// for all keys in turn. It is to start loading what the last step's lines lead to. This is only a hint:
-    /// a key that is busy is left out, and the record may be that of a neighbour.
+    /// for all keys in turn. It is to start loading what the last step's lines lead to. This is only a hint: a key that
+    /// is busy is left out, and the record may be that of a neighbour.
     #[inline]
-    pub fn prefetch_values<S>(&mut self, keys: &mut [(KeyHash, S)], step: impl Fn(Record<'_>, usize, &mut S) -> bool) {
-        let (scope, _) = self.parts();
+    pub fn prefetch_values<S>(
+        &mut self,
+        keys: impl Iterator<Item = (KeyHash, S)>,
+        step: impl Fn(Record<'_>, usize, &mut S) -> bool,
+    ) -> bool {
+        let ((scope, _), mut keys, mut was_worth_it) = (self.parts(), keys.peekable(), false);
         let Tables { index, log } = scope.tables;
-        for keys in keys.chunks_mut(LATCHED_KEYS).filter(|keys| keys.len() > 1) {
-            let mut latches: [Option<Latched<'_>>; LATCHED_KEYS] = Default::default();
-            let mut deep: SmallVec<[(Record<'_>, &mut S); LATCHED_KEYS]> = SmallVec::new();
-            for (latch, (hash, state)) in latches.iter_mut().zip(keys) {
-                *latch = index.latch_if_free(*hash);
-                let hold = latch.as_ref().map(Latched::hold);
-                let Some(slot) = hold.and_then(|hold| record::records(log, hold, hold.head(*hash)).next()) else {
-                    continue;
-                };
+        let mut previous = None;
+        while keys.peek().is_some() {
+            let mut latches: [Option<Latched<'_>>; LATCHED_KEYS] = [const { None }; LATCHED_KEYS];
+            let mut deep: [Option<(Record<'_>, S)>; LATCHED_KEYS] = [const { None }; LATCHED_KEYS];
+            let mut len = 0;
+            for (latch, (hash, state)) in latches.iter_mut().zip(&mut keys) {
+                let is_repeated = previous.replace(hash) == Some(hash);
+                let Some(latched) = index.latch_if_free(hash) else { continue };
+                let hold = latch.insert(latched).hold();
+                let Some(slot) = record::records(log, hold, hold.head(hash)).next() else { continue };
                 match slot.object() {
+                    Some(object) if is_repeated && (object.heap_bytes() as u64) < CACHED_BYTES => continue,
                     Some(object) => prefetch_all(object, HEAD_BYTES),
                     None if slot.value().len() > PLAIN_BYTES => {}
                     None => {
                         prefetch_all(slot.value(), HEAD_BYTES);
+                        was_worth_it |= slot.value().len() > SHORT_BYTES;
                         continue;
                     }
                 }
-                deep.push((Record::new(slot, scope.clock), state));
+                deep[len] = Some((Record::new(slot, scope.clock), state));
+                len += 1;
             }
+            was_worth_it |= len > 1;
             for number in 0.. {
                 let mut wants_more = false;
-                deep.iter_mut().for_each(|(record, state)| wants_more |= step(*record, number, state));
+                for (record, state) in deep[..len].iter_mut().flatten() {
+                    wants_more |= step(*record, number, state);
+                }
                 if !wants_more {
                     break;
                 }
             }
         }
+        was_worth_it
     }
 }

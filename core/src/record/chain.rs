@@ -426,7 +426,7 @@ impl<'a> ChainMut<'a> {
     }
 
     /// Lets `change` work on the object at the cursor, which must be at one.
-    #[inline]
+    #[inline(always)]
     pub fn change_object<T>(&mut self, change: impl FnOnce(&mut dyn Object) -> T) -> Result<T, Error> {
         let mut at = self.at.expect("the cursor is at an object");
         if !self.log().is_mutable(at.address) {

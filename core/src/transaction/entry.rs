@@ -177,7 +177,7 @@ impl Entry<'_> {
     }
 
     /// Lends out the key's value, which must be an object. If `change` changes it, `object_changed` must follow.
-    #[inline]
+    #[inline(always)]
     pub fn change_object<T>(&mut self, change: impl FnOnce(&mut dyn Object) -> T) -> Result<T, Error> {
         self.chain.change_object(change)
     }

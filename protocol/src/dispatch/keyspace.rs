@@ -55,16 +55,12 @@ impl Keyspace<'_> {
         let mut entry = self.transaction.modify(key)?;
         let record = of_kind(kind_of(T::TYPE), entry.get())?;
         let (expiry, buffer) = (record.and_then(Record::expiry), self.place.packing.take());
-        let work = |form: Form<&[u8], &mut T>| {
-            let mut draft = Draft::lent(form, buffer);
-            (change(&mut draft), Edited::from(draft))
-        };
         let (result, edited) = match record {
             Some(record) if record.object().is_some() => entry.change_object(|object| {
                 let Large(large) = (object as &mut dyn Any).downcast_mut().expect("the kind says what the object is");
-                work(Form::Large(large))
+                work(Form::Large(large), buffer, change)
             })?,
-            _ => work(Form::Packed(record.map_or(&[], Record::bytes))),
+            _ => work(Form::Packed(record.map_or(&[], Record::bytes)), buffer, change),
         };
         if edited.change == Change::Quiet {
             entry.hush();
@@ -119,13 +115,23 @@ pub fn view_of<T: Collection>(record: Option<Record<'_>>) -> Result<View<'_, T>,
     }))
 }
 
+#[inline(always)]
+fn work<T: Collection, R>(
+    form: Form<&[u8], &mut T>,
+    buffer: Vec<u8>,
+    change: impl FnOnce(&mut Draft<'_, T>) -> R,
+) -> (R, Edited<T>) {
+    let mut draft = Draft::lent(form, buffer);
+    (change(&mut draft), Edited::from(draft))
+}
+
 /// A finished draft.
 struct Edited<T> {
     change: Change,
     exists: bool,
     buffer: Vec<u8>,
     /// `None` if the key's own object has been changed.
-    form: Option<Form<(), T>>,
+    form: Option<Form<(), Box<T>>>,
 }
 
 impl<T: Collection> From<Draft<'_, T>> for Edited<T> {
@@ -139,13 +145,13 @@ impl<T: Collection> From<Draft<'_, T>> for Edited<T> {
 
 impl<T: Collection> Edited<T> {
     /// Returns the buffer.
-    #[inline]
+    #[inline(always)]
     fn store(self, entry: &mut Entry<'_>, expiry: Option<UnixMillis>) -> Result<Vec<u8>, Error> {
         match self.form {
             _ if !self.exists => entry.remove().map(drop)?,
             None => entry.object_changed()?,
             Some(Form::Packed(())) => entry.set_kind(kind_of(T::TYPE), &self.buffer, expiry)?,
-            Some(Form::Large(large)) => entry.set_object(kind_of(T::TYPE), Arc::new(Large(large)), expiry)?,
+            Some(Form::Large(large)) => entry.set_object(kind_of(T::TYPE), Arc::new(Large(*large)), expiry)?,
         }
         Ok(self.buffer)
     }

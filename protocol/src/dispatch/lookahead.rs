@@ -5,7 +5,7 @@
 use almandine_core::Record;
 
 use super::view_of;
-use crate::resp::parse_double;
+use crate::resp::{parse_double, parse_integer};
 use crate::types::{Aim, Collection, Form};
 
 /// Which part of its collection a request is about.
@@ -17,8 +17,12 @@ pub enum Target {
     Ranked,
     /// The element that the last argument names, which gets the score before that.
     Scored,
-    /// The first and last elements.
-    Ends,
+    /// The element whose index is argument 2.
+    Indexed,
+    /// The first element.
+    First,
+    /// The last element.
+    Last,
 }
 
 /// How to prefetch for a command.
@@ -39,12 +43,18 @@ impl Lookahead {
 
     /// The arguments may be wrong in any way.
     #[inline]
-    pub fn aim<'a>(self, arguments: &[&'a [u8]]) -> Aim<'a> {
-        let (name, score) = match (self.target, arguments) {
-            (Target::Scored, [_, _, .., score, name]) => (*name, parse_double(score)),
-            (_, [_, _, name, ..]) => (*name, None),
-            _ => (&[][..], None),
-        };
-        Aim { name, score, is_ranked: !matches!(self.target, Target::Found), hash: 0, position: None }
+    pub fn aim<'a>(&self, arguments: &[&'a [u8]]) -> Aim<'a> {
+        let second = arguments.get(2).copied().unwrap_or_default();
+        let blank = Aim { name: second, score: None, is_ranked: false, index: None, hash: 0, position: None };
+        match (self.target, arguments) {
+            (Target::Scored, [_, _, .., score, name]) => {
+                Aim { name, score: parse_double(score), is_ranked: true, ..blank }
+            }
+            (Target::Found | Target::Scored, _) => blank,
+            (Target::Ranked, _) => Aim { is_ranked: true, ..blank },
+            (Target::Indexed, _) => Aim { index: parse_integer(second).or(Some(0)), ..blank },
+            (Target::First, _) => Aim { index: Some(0), ..blank },
+            (Target::Last, _) => Aim { index: Some(-1), ..blank },
+        }
     }
 }

@@ -8,12 +8,10 @@ use std::mem;
 use std::ops::Range;
 
 use almandine_core::{Access, Batch, Busy, Database, Key, KeyHash, UnixMillis, Waiter};
-use smallvec::SmallVec;
 
 use crate::clients::Client;
-use crate::dispatch::{Call, Command, Dispatcher, Halt, Lookahead, Request, serve_waiters};
+use crate::dispatch::{Call, Command, Dispatcher, Halt, Request, serve_waiters};
 use crate::resp::{CHUNK_BYTES, Parsed, Parser, Partial, ProtocolError, Reply, unquote};
-use crate::types::Aim;
 use crate::worker::Workplace;
 use crate::{Limits, Service};
 
@@ -24,6 +22,9 @@ const GROUP_BYTES: usize = 64 << 10;
 
 /// A group ends once the clock has moved on by this much. It is read only after a costly command.
 const GROUP_MILLIS: i64 = 2;
+
+/// After a group whose collections were all in the cache, so many go without prefetching into theirs.
+const SKIPPED_GROUPS: u8 = 15;
 
 /// Lists that a huge request has stretched are cut back to this.
 const KEPT_ARGUMENTS: usize = 4096;
@@ -37,6 +38,8 @@ pub struct Pipeline {
     requests: Vec<Pending<'static>>,
     locks: Vec<(KeyHash, Access)>,
     limits: (Limits, u64),
+    /// How many more groups go without prefetching into collections.
+    skipped_groups: u8,
 }
 
 struct Pending<'a> {
@@ -74,17 +77,14 @@ fn recycled<T, U>(mut list: Vec<T>) -> Vec<U> {
     list.into_iter().filter_map(|_| None).collect()
 }
 
+/// False if it was not worth it.
 #[inline(never)]
-fn prefetch_elements(batch: &mut Batch<'_>, requests: &[Pending<'_>], arguments: &[&[u8]]) {
-    let mut aims: SmallVec<[(KeyHash, (Lookahead, &Pending<'_>, Option<Aim<'_>>)); GROUP_REQUESTS]> = SmallVec::new();
-    aims.extend(
-        requests
-            .iter()
-            .filter_map(|request| Some((request.first_key?.hash(), (request.command?.lookahead?, request, None)))),
-    );
-    batch.prefetch_values(&mut aims, |record, step, (lookahead, request, aim)| {
-        (lookahead.step)(record, step, aim.get_or_insert_with(|| lookahead.aim(&arguments[request.arguments.clone()])))
+fn prefetch_elements(batch: &mut Batch<'_>, requests: &[Pending<'_>], arguments: &[&[u8]]) -> bool {
+    let aims = requests.iter().filter_map(|request| {
+        let lookahead = request.command?.lookahead.as_ref()?;
+        Some((request.first_key?.hash(), (lookahead.step, lookahead.aim(&arguments[request.arguments.clone()]))))
     });
+    batch.prefetch_values(aims, |record, number, (step, aim)| step(record, number, aim))
 }
 
 impl Pipeline {
@@ -96,6 +96,7 @@ impl Pipeline {
             requests: Vec::new(),
             locks: Vec::new(),
             limits: service.limits(),
+            skipped_groups: 0,
         }
     }
 
@@ -179,8 +180,12 @@ impl Pipeline {
             place.publish_counts();
         }
         batch.prefetch(requests.iter().filter_map(|request| request.first_key).map(Key::hash));
-        if looks_ahead && requests.len() > 1 {
-            prefetch_elements(&mut batch, &requests, &arguments);
+        if looks_ahead && requests.len() > 2 {
+            self.skipped_groups = match self.skipped_groups {
+                0 if prefetch_elements(&mut batch, &requests, &arguments) => 0,
+                0 => SKIPPED_GROUPS,
+                left => left - 1,
+            };
         }
 
         let (now, full_reply) = (batch.now(), reply.len() + CHUNK_BYTES);

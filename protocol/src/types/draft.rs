@@ -17,7 +17,8 @@ enum State<'a, T> {
     /// Packed, in the buffer.
     Buffered,
     Borrowed(&'a mut T),
-    Owned(T),
+    /// Boxed, so that a draft is small enough to stay in registers.
+    Owned(Box<T>),
 }
 
 /// A collection to change: one that a key has lent, or by default an empty one of its own.
@@ -88,7 +89,7 @@ impl<'a, T> Draft<'a, T> {
     pub fn enlarge(&mut self, change: Change, unpack: impl FnOnce(&[u8]) -> T) -> &mut T {
         self.note(change);
         if let Form::Packed(bytes) = self.view() {
-            self.state = State::Owned(unpack(bytes));
+            self.state = State::Owned(Box::new(unpack(bytes)));
         }
         match &mut self.state {
             State::Borrowed(large) => large,
@@ -105,7 +106,7 @@ impl<'a, T> Draft<'a, T> {
     /// Ends the draft. Returns the buffer, and what is to be stored unless that is still the lender's: the buffer's bytes,
     /// or a new large form.
     #[inline]
-    pub fn finish(self) -> (Vec<u8>, Option<Form<(), T>>) {
+    pub fn finish(self) -> (Vec<u8>, Option<Form<(), Box<T>>>) {
         let form = match self.state {
             State::Lent(_) | State::Borrowed(_) => None,
             State::Buffered => Some(Form::Packed(())),

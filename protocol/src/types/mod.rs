@@ -96,6 +96,17 @@ pub struct Aim<'a> {
     pub score: Option<f64>,
     /// Whether its place in the order matters too.
     pub is_ranked: bool,
+    /// For an element that is chosen by its place, not its name. A negative one counts from the end.
+    pub index: Option<i64>,
     pub hash: u64,
     pub position: Option<u32>,
+}
+
+impl Aim<'_> {
+    /// The index among `len` elements, if there is such a one.
+    #[inline]
+    pub fn place(&self, len: usize) -> Option<usize> {
+        let index = self.index?;
+        usize::try_from(if index < 0 { index + len as i64 } else { index }).ok().filter(|&place| place < len)
+    }
 }

@@ -2,6 +2,8 @@
 
 mod samples;
 
+use std::collections::BTreeSet;
+
 use almandine_harness::{Client, Value, wait_until};
 use samples::{Sample, TYPES, fill, state};
 
@@ -264,5 +266,24 @@ fn a_huge_collections_memory_is_counted_and_comes_back() {
         assert!(client.info("store_heap_bytes").parse::<u64>().unwrap() > 1_200_000, "{add}");
         client.run(removal);
         wait_until("the heap is empty", || client.info("store_heap_bytes") == "0");
+    }
+}
+
+#[test]
+fn prefetching_bears_any_request_on_any_key() {
+    let server = almandine(1).start();
+    let mut client = server.client();
+    for kind in TYPES.into_iter().chain(["hll"]) {
+        for line in
+            samples::all().map(|sample| sample.line).filter(|line| !line.starts_with("watch")).collect::<BTreeSet<_>>()
+        {
+            ["k", "j"].into_iter().for_each(|key| fill(&mut client, key, kind, true));
+            // Queued requests are prefetched too. Each is cut short in every way, on two keys in turn.
+            let words: Vec<&str> = line.split(' ').collect();
+            let cuts =
+                (1..=words.len()).map(|len| words[..len].join(" ")).flat_map(|cut| [cut.replacen(" k", " j", 1), cut]);
+            let replies = batch(&mut client, ["MULTI".into()].into_iter().chain(cuts).chain(["DISCARD".into()]));
+            assert_eq!(replies.last(), Some(&Value::ok()), "{line} on a {kind}");
+        }
     }
 }

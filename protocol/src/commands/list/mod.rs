@@ -14,16 +14,16 @@ const DELETE: &[KeySpec] = &[KeySpec::at(1, &[KeyFlags::RW, KeyFlags::DELETE])];
 
 const OWN: &[Command] = &[
     pusher("lpush", |call| push(call, End::Left, true))
-        .aims_at::<List>(Target::Ends)
+        .aims_at::<List>(Target::First)
         .summary("Adds elements to the head of a list."),
     pusher("rpush", |call| push(call, End::Right, true))
-        .aims_at::<List>(Target::Ends)
+        .aims_at::<List>(Target::Last)
         .summary("Adds elements to the tail of a list."),
     pusher("lpushx", |call| push(call, End::Left, false))
-        .aims_at::<List>(Target::Ends)
+        .aims_at::<List>(Target::First)
         .summary("Adds elements to the head of a list that exists."),
     pusher("rpushx", |call| push(call, End::Right, false))
-        .aims_at::<List>(Target::Ends)
+        .aims_at::<List>(Target::Last)
         .summary("Adds elements to the tail of a list that exists."),
     list("llen", 2, llen)
         .summary("Counts a list's elements.")

@@ -17,12 +17,12 @@ const ENDS: &[(&str, End)] = &[("left", Left), ("right", Right)];
 
 pub const COMMANDS: &[Command] = &[
     list("lpop", -2, |call| pop(call, Left))
-        .aims_at::<List>(Target::Ends)
+        .aims_at::<List>(Target::First)
         .summary("Takes elements off the head of a list.")
         .flags(&[Flags::WRITE, Flags::FAST])
         .keys(&[TAKE]),
     list("rpop", -2, |call| pop(call, Right))
-        .aims_at::<List>(Target::Ends)
+        .aims_at::<List>(Target::Last)
         .summary("Takes elements off the tail of a list.")
         .flags(&[Flags::WRITE, Flags::FAST])
         .keys(&[TAKE]),

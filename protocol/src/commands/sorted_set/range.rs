@@ -5,14 +5,16 @@ use std::ops::{Bound, Range};
 use super::{getter, reader, writer};
 use crate::commands::arguments::ranks;
 use crate::commands::elements::{DELETE, DESTINATION, Listing, SOURCE, store};
-use crate::dispatch::{Call, Command, CommandError, Flags, Outcome};
+use crate::dispatch::{Call, Command, CommandError, Flags, Outcome, Target};
 use crate::resp::{parse_integer, parse_lenient_double};
 use crate::types::View;
 use crate::types::sorted_set::Direction::{self, Ascending, Descending};
 use crate::types::sorted_set::{Cut, SortedSet};
 
 pub const COMMANDS: &[Command] = &[
-    reader("zrange", -4, |call| list(call, None)).summary("Returns the members in a range of ranks, scores or names."),
+    reader("zrange", -4, |call| list(call, None))
+        .aims_at::<SortedSet>(Target::Indexed)
+        .summary("Returns the members in a range of ranks, scores or names."),
     reader("zrevrange", -4, |call| list(call, Some((By::Rank, Descending))))
         .summary("Returns the members in a range of ranks, counted from the highest."),
     reader("zrangebyscore", -4, |call| list(call, Some((By::Score, Ascending))))

@@ -14,7 +14,7 @@ const MAX_ENTRY_BYTES: usize = 1 << 30;
 
 pub const COMMANDS: &[Command] = &[
     stream("xadd", -5, xadd)
-        .aims_at::<Stream>(Target::Ends)
+        .aims_at::<Stream>(Target::Last)
         .summary("Adds an entry to the end of a stream, and trims the stream if asked to.")
         .flags(&[Flags::WRITE, Flags::DENYOOM, Flags::FAST])
         .tips(VARYING)

@@ -26,7 +26,7 @@ impl Bucket {
     /// The places that have this tag.
     #[inline]
     fn places(&self, tag: u8) -> impl Iterator<Item = usize> + use<> {
-        const ONES: u128 = u128::MAX / 0xff >> (8 * (16 - PLACES));
+        const ONES: u128 = (u128::MAX / 0xff) >> (8 * (16 - PLACES));
         const LOW: u128 = 0x7f * ONES;
         let mut bytes = [0; 16];
         bytes[..PLACES].copy_from_slice(&self.tags);

@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use almandine_core::prefetch;
+
 use super::order::{Item, Order};
 use super::table::{Absent, Table};
 use super::{Direction, Position};
@@ -44,6 +46,14 @@ impl Ranked {
     /// The table's steps, and where the order matters, the ways down the tree to its old key and to `new_key`.
     #[inline]
     pub fn prefetch(&self, step: usize, aim: &mut Aim<'_>, new_key: Option<i64>) -> bool {
+        if aim.index.is_some() {
+            if let Some((leaf, place)) =
+                aim.place(self.table.len()).filter(|_| step < 2).map(|rank| self.order.leaf_at(rank))
+            {
+                if step == 0 { prefetch(&leaf[place]) } else { self.table.prefetch_slot(leaf[place].position) }
+            }
+            return step == 0;
+        }
         let mut has_more = self.table.prefetch(step, aim);
         if aim.is_ranked {
             if step == 0 || new_key.is_some() {

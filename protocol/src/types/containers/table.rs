@@ -73,6 +73,11 @@ impl<P: Payload> Table<P> {
     }
 
     #[inline]
+    pub fn prefetch_slot(&self, position: Position) {
+        self.slots.prefetch(Some(position));
+    }
+
+    #[inline]
     pub fn find(&self, name: &[u8]) -> Result<Position, Absent> {
         let hash = hash_of(name);
         self.index.find(hash, |position| self.slots.element(position).0 == name).ok_or(Absent(hash))

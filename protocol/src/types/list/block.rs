@@ -97,22 +97,49 @@ pub fn insert(block: &mut Vec<u8>, index: usize, element: &[u8]) {
         block.push(0);
     }
     let (at, end) = (offset(block, index), block.len());
-    let short = u8::try_from(element.len()).unwrap_or(LONG);
-    let long = &(element.len() as u32).to_le_bytes()[..if short == LONG { size_of::<u32>() } else { 0 }];
-    let added = element.len() + 2 * (1 + long.len());
+    let added = room_for(element);
     if added > FULL_BYTES {
         block.reserve_exact(added);
     }
     block.resize(end + added, 0);
     block.copy_within(at..end, at + added);
-    let place = &mut block[at..at + added];
-    (place[0], place[added - 1]) = (short, short);
-    place[1 + long.len()..][..element.len()].copy_from_slice(element);
-    if short == LONG {
-        place[1..LONG_BYTES].copy_from_slice(long);
-        place[added - LONG_BYTES..added - 1].copy_from_slice(long);
-    }
+    write(&mut block[at..at + added], element);
     block[0] += 1;
+}
+
+/// The bytes that an element takes.
+#[inline]
+pub fn room_for(element: &[u8]) -> usize {
+    element.len() + 2 * if element.len() < LONG.into() { 1 } else { LONG_BYTES }
+}
+
+#[inline]
+fn write(place: &mut [u8], element: &[u8]) {
+    let (short, margin) = (u8::try_from(element.len()).unwrap_or(LONG), (place.len() - element.len()) / 2);
+    let end = place.len() - 1;
+    (place[0], place[end]) = (short, short);
+    place[margin..][..element.len()].copy_from_slice(element);
+    if short == LONG {
+        let long = (element.len() as u32).to_le_bytes();
+        place[1..margin].copy_from_slice(&long);
+        place[end - long.len()..end].copy_from_slice(&long);
+    }
+}
+
+/// Makes all of `bytes` a block that begins with `element`. They were the room for it, and then a block.
+#[inline]
+pub fn prepend(bytes: &mut [u8], element: &[u8]) {
+    let room = room_for(element);
+    bytes[0] = bytes[room] + 1;
+    write(&mut bytes[1..=room], element);
+}
+
+/// Removes the first `count` elements, which must not be all. Returns where the block now begins.
+#[inline]
+pub fn skip(block: &mut [u8], count: usize) -> usize {
+    let start = offset(block, count) - 1;
+    block[start] = block[0] - count as u8;
+    start
 }
 
 #[inline]

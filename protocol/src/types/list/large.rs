@@ -5,7 +5,7 @@
 
 use std::collections::VecDeque;
 
-use almandine_core::{prefetch, prefetch_all};
+use almandine_core::prefetch;
 
 use super::{End, block};
 use crate::types::{Aim, Collection, Type};
@@ -13,14 +13,20 @@ use crate::types::{Aim, Collection, Type};
 #[derive(Clone)]
 struct Node {
     first: i64,
-    /// Never empty.
-    block: Vec<u8>,
+    /// The block is never empty. The bytes before `start` are room, so that the list's left end moves no others.
+    bytes: Vec<u8>,
+    start: usize,
 }
 
 impl Node {
     #[inline]
+    fn block(&self) -> &[u8] {
+        &self.bytes[self.start..]
+    }
+
+    #[inline]
     fn end(&self) -> i64 {
-        self.first + block::len(&self.block) as i64
+        self.first + block::len(self.block()) as i64
     }
 }
 
@@ -34,7 +40,7 @@ pub struct List {
 impl Clone for List {
     fn clone(&self) -> Self {
         let nodes = self.nodes.clone();
-        Self { block_bytes: nodes.iter().map(|node| node.block.capacity()).sum(), nodes }
+        Self { block_bytes: nodes.iter().map(|node| node.bytes.capacity()).sum(), nodes }
     }
 }
 
@@ -50,12 +56,14 @@ impl Collection for List {
     }
 
     #[inline]
-    fn prefetch(&self, step: usize, _: &mut Aim<'_>) -> bool {
-        for node in self.nodes.front().into_iter().chain(self.nodes.back()).filter(|_| step < 2) {
-            if step == 0 {
-                prefetch_all(node, usize::MAX)
-            } else {
-                [node.block.first(), node.block.last()].into_iter().flatten().for_each(|byte| prefetch(byte))
+    fn prefetch(&self, step: usize, aim: &mut Aim<'_>) -> bool {
+        let Some((front, back)) = self.nodes.front().zip(self.nodes.back()) else { return false };
+        if step == 0 {
+            [front, back].into_iter().for_each(|node| prefetch(node));
+        } else if step == 1 {
+            [front, back].into_iter().for_each(|node| prefetch(node.block().as_ptr()));
+            if aim.index != Some(0) {
+                prefetch(back.bytes.as_ptr_range().end.wrapping_sub(1));
             }
         }
         step == 0
@@ -81,7 +89,7 @@ impl List {
 
     #[inline]
     pub(super) fn block(&self, number: usize) -> &[u8] {
-        &self.nodes[number].block
+        self.nodes[number].block()
     }
 
     /// The block that holds the element at `index`, and its index there. The list's length is the end of the last.
@@ -98,10 +106,37 @@ impl List {
         self.nodes.len().checked_sub(1).map(|last| if end == End::Left { 0 } else { last })
     }
 
+    /// Adds an element to the first block, which must be able to take it.
+    #[inline]
+    pub(super) fn prepend(&mut self, element: &[u8]) {
+        let (node, needed) = (&mut self.nodes[0], block::room_for(element));
+        if node.start < needed {
+            let room = needed + node.block().len().clamp(256, 1 << 10);
+            let mut bytes = Vec::with_capacity(room + node.block().len());
+            bytes.resize(room, 0);
+            bytes.extend_from_slice(node.block());
+            self.block_bytes = self.block_bytes + bytes.capacity() - node.bytes.capacity();
+            (node.bytes, node.start) = (bytes, room);
+        }
+        (node.start, node.first) = (node.start - needed, node.first - 1);
+        block::prepend(&mut node.bytes[node.start..], element);
+    }
+
+    /// Removes some elements from the start of the first block, which must have more.
+    #[inline]
+    pub(super) fn skip(&mut self, count: usize) {
+        let node = &mut self.nodes[0];
+        node.start += block::skip(&mut node.bytes[node.start..], count);
+        node.first += count as i64;
+    }
+
     /// Lets `change` work on one block, and puts the numbers and the blocks' sizes right again.
     #[inline]
     pub(super) fn change_block(&mut self, number: usize, change: impl FnOnce(&mut Vec<u8>)) {
-        let bytes = &mut self.nodes[number].block;
+        let Node { bytes, start, .. } = &mut self.nodes[number];
+        if *start > 0 {
+            bytes.drain(..std::mem::take(start));
+        }
         let (old_len, old_capacity) = (block::len(bytes), bytes.capacity());
         change(bytes);
         if bytes.capacity() > 4 * bytes.len().max(1 << 10) {
@@ -125,12 +160,12 @@ impl List {
     #[cold]
     fn split(&mut self, number: usize) {
         let node = &mut self.nodes[number];
-        if block::is_overfull(&node.block) {
-            let (old_capacity, later) = (node.block.capacity(), block::split(&mut node.block));
-            node.block.shrink_to_fit();
-            self.block_bytes = self.block_bytes + node.block.capacity() + later.capacity() - old_capacity;
+        if block::is_overfull(&node.bytes) {
+            let (old_capacity, later) = (node.bytes.capacity(), block::split(&mut node.bytes));
+            node.bytes.shrink_to_fit();
+            self.block_bytes = self.block_bytes + node.bytes.capacity() + later.capacity() - old_capacity;
             let first = node.end();
-            self.nodes.insert(number + 1, Node { first, block: later });
+            self.nodes.insert(number + 1, Node { first, bytes: later, start: 0 });
             self.split(number + 1);
             self.split(number);
         }
@@ -138,7 +173,8 @@ impl List {
 
     /// Only for a block that is empty or outermost.
     pub(super) fn take_block(&mut self, number: usize) -> Vec<u8> {
-        let Node { block, .. } = self.nodes.remove(number).expect("the block is there");
+        let Node { bytes: mut block, start, .. } = self.nodes.remove(number).expect("the block is there");
+        block.drain(..start);
         self.block_bytes -= block.capacity();
         if self.nodes.capacity() > 4 * self.nodes.len().max(4) {
             self.nodes.shrink_to(2 * self.nodes.len());
@@ -160,15 +196,19 @@ impl List {
                 None => self.change_block(number, Vec::shrink_to_fit),
             }
             // A list that has filled one block will likely fill the next.
-            block.reserve_exact(self.block(number).len().min(1 << 10).saturating_sub(block.len()));
+            if end == End::Right {
+                block.reserve_exact(self.block(number).len().min(2 << 10).saturating_sub(block.len()));
+            }
         }
         self.block_bytes += block.capacity();
         match end {
             End::Left => {
                 let first = self.nodes.front().map_or(0, |node| node.first) - block::len(&block) as i64;
-                self.nodes.push_front(Node { first, block });
+                self.nodes.push_front(Node { first, bytes: block, start: 0 });
             }
-            End::Right => self.nodes.push_back(Node { first: self.nodes.back().map_or(0, Node::end), block }),
+            End::Right => {
+                self.nodes.push_back(Node { first: self.nodes.back().map_or(0, Node::end), bytes: block, start: 0 })
+            }
         }
     }
 }

@@ -69,6 +69,7 @@ impl Draft<'_, List> {
             _ => self.enlarge(Change::Visible, List::unpack),
         };
         match list.outermost(end).filter(|&number| block::has_room(list.block(number), element)) {
+            Some(_) if end == End::Left => list.prepend(element),
             Some(number) => list.change_block(number, add),
             None => {
                 let mut bytes = Vec::new();
@@ -87,7 +88,11 @@ impl Draft<'_, List> {
             Form::Large(list) => {
                 while let Some(number) = list.outermost(end).filter(|_| count > 0) {
                     let some = count.min(block::len(list.block(number)));
-                    list.change_block(number, |bytes| cut(bytes, some));
+                    if end == End::Left && some < block::len(list.block(number)) {
+                        list.skip(some);
+                    } else {
+                        list.change_block(number, |bytes| cut(bytes, some));
+                    }
                     count -= some;
                 }
             }
