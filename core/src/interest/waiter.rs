@@ -171,7 +171,6 @@ impl Transaction<'_> {
 
     /// Gives their turns to the waiters on the keys that this batch has written. `run` says whether an errand is over.
     ///
-    /// This transaction must hold nothing.
     /// Whatever is left when the batch ends, after `Busy` or with no call at all, falls to the waiters' own sessions.
     pub fn serve_waiters(&mut self, mut run: impl FnMut(&dyn Errand, Transaction<'_>) -> bool) -> Result<(), Busy> {
         let (interests, mut latches) = (&self.scope().shared.interests, 0);

@@ -73,7 +73,7 @@ impl Transaction<'_> {
     /// Locks the whole store, so that every other session waits. An object that is not among `keys` must be
     /// [`reach`](Self::reach)ed before it is read.
     pub fn lock_everything(&mut self, keys: &[(KeyHash, Access)]) -> Result<(), Busy> {
-        self.locks = Locks::Nothing;
+        self.release();
         self.locks = Locks::Everything(self.scope.pin.close_gate()?);
         self.scope.clock.catch_up();
         self.settle(keys)
@@ -110,6 +110,8 @@ impl Transaction<'_> {
             Locks::One(..) => self.locks = Locks::Nothing,
             _ => self.release_several(),
         }
+        // A transaction from `another` may have cleared the store.
+        self.scope.tables = self.scope.shared.tables.get(self.scope.pin);
     }
 
     #[inline(never)]

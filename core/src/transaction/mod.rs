@@ -34,11 +34,12 @@ impl<'a> Transaction<'a> {
         Self { scope, local, locks: Locks::Nothing }
     }
 
-    /// A transaction that has no key, in the same batch. This one must have none either.
+    /// A transaction that has no key, in the same batch. This one lets go of its own, and sees what the other has done
+    /// once it locks or unlocks again.
     #[doc(hidden)]
     #[inline]
     pub fn another(&mut self) -> Transaction<'_> {
-        debug_assert!(matches!(self.locks, Locks::Nothing));
+        self.unlock();
         Transaction::new(self.scope, self.local)
     }
 

@@ -247,3 +247,17 @@ fn a_key_whose_expiry_keeps_coming_closer_ends_up_with_one_timer() {
     settle(&mut driver);
     assert_eq!(driver.shared.timers.len(), 1);
 }
+
+#[test]
+fn a_transaction_sees_the_store_that_another_has_cleared() {
+    let (mut session, _driver) = open(0);
+    modify(&mut session, Database::default(), b"key", |entry| entry.set(b"", None)).unwrap();
+    let mut batch = session.batch().unwrap();
+    let (key, mut outer) = (batch.key(Database::default(), b"key"), batch.lock_nothing());
+    let mut inner = outer.another();
+    inner.lock_everything(&[]).unwrap();
+    inner.clear_all().unwrap();
+    drop(inner);
+    outer.lock(key.hash(), Access::Read).unwrap();
+    assert!(outer.read(key).unwrap().is_none());
+}
