@@ -49,11 +49,6 @@ impl Generator {
         self.within(|_, command| vec![arguments!["MULTI"], command, arguments!["EXEC"]])
     }
 
-    pub fn makes(&self, command: &Command) -> bool {
-        let mut words = command.iter();
-        self.name.split('|').all(|part| words.next().is_some_and(|word| word.eq_ignore_ascii_case(part.as_bytes())))
-    }
-
     pub fn generate(&self, dice: &mut Dice) -> Vec<Command> {
         let mut arguments = (self.arguments)(dice);
         if dice.one_in(15) {

@@ -65,9 +65,7 @@ pub const COMMANDS: &[Command] = &[
 fn take(list: &mut Draft<'_, List>, end: End, count: Option<usize>, reply: &mut Reply) {
     let count = count.map(|count| count.min(list.view().len())).inspect(|&count| reply.array(count)).unwrap_or(1);
     list.view().walk(end).take(count).for_each(|element| reply.bulk(element));
-    if count > 0 {
-        list.discard(end, count);
-    }
+    list.discard(end, count);
 }
 
 fn pop(call: &mut Call<'_>, end: End) -> Outcome {

@@ -22,10 +22,10 @@ fn parse_number(text: &[u8]) -> Option<u64> {
     text.parse::<i128>().ok().filter(|number| number.unsigned_abs() <= u64::MAX.into()).map(|number| number as u64)
 }
 
-/// The milliseconds, and the text after the dash if there is one.
+/// The milliseconds, and the text after the dash if there is one. As in Valkey, the text ends at a NUL.
 #[inline]
 fn split(text: &[u8]) -> Result<(u64, Option<&[u8]>), CommandError> {
-    let mut halves = text.splitn(2, |&byte| byte == b'-');
+    let mut halves = text.split(|&byte| byte == 0).next().unwrap_or_default().splitn(2, |&byte| byte == b'-');
     let millis = halves.next().filter(|_| text.len() <= MAX_TEXT_BYTES).and_then(parse_number);
     Ok((millis.ok_or(INVALID)?, halves.next()))
 }

@@ -82,6 +82,9 @@ impl Draft<'_, List> {
     /// Removes `count` elements, of which there must be as many.
     #[inline]
     pub fn discard(&mut self, end: End, mut count: usize) {
+        if count == 0 {
+            return;
+        }
         let cut = |bytes: &mut Vec<u8>, count| block::remove(bytes, end.indexes(count, block::len(bytes)));
         match self.edit() {
             Form::Packed(bytes) => cut(bytes, count),

@@ -17,6 +17,7 @@ mod stream;
 mod string;
 mod transaction;
 
+use std::collections::HashMap;
 use std::sync::LazyLock;
 
 use super::command::{Command, arguments};
@@ -87,6 +88,8 @@ fn draw(dice: &mut Dice, among: &[&'static Generator]) -> &'static Generator {
 }
 
 pub fn comparison(command: &Command) -> Comparison {
-    let most_specific = generators().filter(|generator| generator.makes(command)).max_by_key(|found| found.name.len());
-    most_specific.map_or(Comparison::Exact, |generator| generator.comparison)
+    static BY_NAME: LazyLock<HashMap<&[u8], Comparison>> =
+        LazyLock::new(|| generators().map(|generator| (generator.name.as_bytes(), generator.comparison)).collect());
+    let named = |words: usize| BY_NAME.get(&command.get(..words)?.join(&b'|').to_ascii_lowercase()[..]).copied();
+    named(2).or_else(|| named(1)).unwrap_or(Comparison::Exact)
 }
