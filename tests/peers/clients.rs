@@ -70,9 +70,9 @@ fn redis_cli_loads_through_a_pipe_and_scans() {
 fn redis_benchmark_runs_with_and_without_a_pipeline() {
     for pipeline in [1, 16] {
         let server = almandine(2).start();
-        let line = format!("-t ping,set,get,incr,mset -n 3200 -c 10 -d 20 -P {pipeline} --csv");
+        let line = format!("-n 3200 -c 10 -d 20 -P {pipeline} --csv");
         let report = tool(&server, "redis-benchmark", &line, b"");
-        for test in ["PING_INLINE", "PING_MBULK", "SET", "GET", "INCR", "MSET (10 keys)"] {
+        for test in ["PING_INLINE", "PING_MBULK", "SET", "GET", "INCR", "SPOP", "HSET", "ZPOPMIN", "MSET (10 keys)"] {
             assert!(report.contains(&format!("\n\"{test}\",")), "{test} is missing from\n{report}");
         }
         let mut client = server.client();

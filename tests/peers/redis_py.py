@@ -37,6 +37,39 @@ def pipelines(client):
     assert value == b"text"
 
 
+def collections(client):
+    assert client.hset("hash", mapping={"a": 1, "b": 2}) == 2
+    assert client.hgetall("hash") == {b"a": b"1", b"b": b"2"}
+    assert client.hexpire("hash", 1000, "a", "missing") == [1, -2]
+    assert client.zadd("board", {"x": 1.5, "y": 2}) == 2
+    assert [tuple(pair) for pair in client.zrange("board", 0, -1, withscores=True)] == [(b"x", 1.5), (b"y", 2)]
+    assert client.sadd("set", *range(1000)) == 1000
+    assert len(set(client.sscan_iter("set"))) == 1000
+
+    entry = client.xadd("stream", {"field": "value"})
+    assert client.xgroup_create("stream", "group", "0")
+    assert client.xreadgroup("group", "consumer", {"stream": ">"}, block=0)
+    assert client.xpending("stream", "group")["min"] == entry
+    assert client.xinfo_stream("stream")["groups"] == 1
+
+
+def transactions(client):
+    other, seen = connect(), []
+
+    def double(pipeline):
+        seen.append(int(pipeline.get("balance")))
+        if len(seen) == 1:
+            other.set("balance", 5)
+        pipeline.multi()
+        pipeline.set("balance", 2 * seen[-1]).rpush("audit", seen[-1])
+
+    client.set("balance", 1)
+    assert client.transaction(double, "balance") == [True, 1]
+    assert seen == [1, 5]
+    assert tuple(other.blpop("audit")) == (b"audit", b"5")
+    assert other.blpop("audit", 0.01) is None
+
+
 def scanning(client):
     keys = {f"user:{number}".encode() for number in range(3000)}
     client.mset(dict.fromkeys(keys, "x"))
@@ -66,7 +99,7 @@ def introspection(client):
 def main():
     client = connect()
     assert client.ping()
-    for exercise in (strings, pipelines, scanning, introspection):
+    for exercise in (strings, pipelines, collections, transactions, scanning, introspection):
         exercise(client)
     client.set("finished", sys.argv[2])
 
