@@ -8,7 +8,7 @@ use crate::log::{Log, PackedAddress};
 use crate::memory::{LINE_BYTES, prefetch, prefetch_all};
 use crate::store::Tables;
 use crate::sync::sized;
-use crate::{Batch, KeyHash, Record, record};
+use crate::{Access, Batch, KeyHash, Record, record};
 
 const KEYS: usize = Batch::PREFETCH_KEYS;
 
@@ -114,7 +114,7 @@ impl Batch<'_> {
             let mut len = 0;
             for (latch, (hash, state)) in latches.iter_mut().zip(&mut keys) {
                 let is_repeated = previous.replace(hash) == Some(hash);
-                let Some(latched) = index.latch_if_free(hash) else { continue };
+                let Some(latched) = index.latch_if_free(hash, Access::Read) else { continue };
                 let hold = latch.insert(latched).hold();
                 let Some(slot) = record::records(log, hold, hold.head(hash)).next() else { continue };
                 match slot.object() {

@@ -1,5 +1,7 @@
 //! Latching buckets, and what a latched bucket allows.
 
+use std::mem::ManuallyDrop;
+
 use smallvec::SmallVec;
 
 use super::bucket::{Bucket, Entry};
@@ -24,6 +26,13 @@ impl Drop for Latched<'_> {
 }
 
 impl Latched<'_> {
+    #[cold]
+    fn give_way(self) {
+        if self.access == Access::Write {
+            ManuallyDrop::new(self).bucket.latch.give_way();
+        }
+    }
+
     #[inline]
     pub fn number(&self) -> usize {
         self.number
@@ -96,7 +105,14 @@ impl Index {
             let mut held: Vec<Latched<'_>> = Vec::with_capacity(wanted.len());
             for &turn in &turns {
                 if held.last().is_none_or(|last| last.number != turn >> 1) {
-                    held.push(self.latch_number(turn >> 1, if turn & 1 == 1 { Access::Read } else { Access::Write })?);
+                    let Ok(latched) =
+                        self.latch_number(turn >> 1, if turn & 1 == 1 { Access::Read } else { Access::Write })
+                    else {
+                        // Readers must not win back what a writer has gained, or it might never have all at once.
+                        held.into_iter().for_each(Latched::give_way);
+                        return Err(Busy);
+                    };
+                    held.push(latched);
                 }
             }
             if phase != Phase::Grow || wanted.iter().all(|&(hash, _)| self.bucket_number(hash) == size.bucket_of(hash))
@@ -106,12 +122,13 @@ impl Index {
         }
     }
 
-    /// Latches the bucket of `hash` for reading, unless that would take any waiting.
+    /// Latches the bucket of `hash`, unless that would take any waiting or the bucket has just split.
     #[inline]
-    pub fn latch_if_free(&self, hash: KeyHash) -> Option<Latched<'_>> {
+    pub fn latch_if_free(&self, hash: KeyHash, access: Access) -> Option<Latched<'_>> {
         let number = self.bucket_number(hash);
         let bucket = self.buckets.get(number);
-        bucket.latch.read_if_free().then(|| Latched { index: self, bucket, number, access: Access::Read })
+        let latched = bucket.latch.acquire_if_free(access).then(|| Latched { index: self, bucket, number, access });
+        latched.filter(|_| self.bucket_number(hash) == number)
     }
 
     /// Behind the gate there is nobody to latch against.
@@ -176,4 +193,17 @@ impl HoldMut<'_> {
             index.exchange(bucket, removed, Entry::EMPTY);
         }
     }
+}
+
+#[cfg(all(test, not(loom)))]
+#[test]
+fn a_writer_that_fails_on_its_second_latch_keeps_readers_from_its_first() {
+    let (index, [first, second]) = (Index::new(128, None).unwrap(), [KeyHash(0), KeyHash(1)]);
+    let _reader = index.latch(second, Access::Read, Phase::Rest).unwrap();
+    let fails = || index.latch_all(&[(second, Access::Write), (first, Access::Write)], Phase::Rest).is_err();
+    // A thread that is held up between the two may find the claim lapsed.
+    assert!((0..1000).any(|_| fails() && index.latch(first, Access::Read, Phase::Rest).is_err()));
+    assert!(
+        index.latch_if_free(first, Access::Write).is_some() && index.latch_if_free(second, Access::Write).is_none()
+    );
 }

@@ -22,10 +22,10 @@ const CLAIM: u32 = CLAIM_TIMES << CLAIM_SHIFT;
 const CLAIM_TIMES: u32 = 0x7ff;
 const CLAIM_SHIFT: u32 = 20;
 
-/// A parked writer is back well within this. loom's clock stands still, so there a claim lapses at once.
+/// A parked writer is back within this, unless its worker is long busy. loom's clock stands still, so there a claim lapses at once.
 const CLAIM_MILLIS: u32 = if cfg!(loom) { 0 } else { 8 };
 
-/// A thread counts as a reader once at most.
+/// A thread counts as a few readers at most.
 const READERS: u32 = !(WRITER | CLAIM);
 
 fn claim_time() -> u32 {
@@ -52,9 +52,18 @@ impl Latch {
         self.0.fetch_sub(if access == Access::Write { WRITER } else { 1 }, Ordering::Release);
     }
 
-    /// Takes the latch for reading, if that needs no wait.
+    /// Releases the latch for a writer that will be back.
+    pub fn give_way(&self) {
+        self.0.fetch_xor(WRITER | claim_time() << CLAIM_SHIFT, Ordering::Release);
+    }
+
+    /// Takes the latch if that needs no wait. A failure leaves no claim.
     #[inline]
-    pub fn read_if_free(&self) -> bool {
+    pub fn acquire_if_free(&self, access: Access) -> bool {
+        if access == Access::Write {
+            let take = |word| (word & !CLAIM == 0).then_some(WRITER);
+            return self.0.fetch_update(Ordering::Acquire, Ordering::Relaxed, take).is_ok();
+        }
         let is_free = self.try_to_read();
         if !is_free {
             self.release(Access::Read);
@@ -96,7 +105,7 @@ impl Latch {
         self.0.fetch_and(!CLAIM, Ordering::Relaxed);
         while self.0.load(Ordering::Acquire) != WRITER {
             if !patience.wait() {
-                self.0.fetch_xor(WRITER | claim_time() << CLAIM_SHIFT, Ordering::Release);
+                self.give_way();
                 return Err(Busy);
             }
         }

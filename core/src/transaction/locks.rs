@@ -137,9 +137,11 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    /// Removes a chain's garbage, and returns its earliest expiry.
+    /// Removes a chain's garbage, and returns its earliest expiry. That is not worth keeping any reader away.
     pub(crate) fn tidy(&mut self, hash: KeyHash) -> Result<Option<UnixMillis>, Busy> {
-        self.latch(hash, Access::Write)?;
+        self.release();
+        self.locks = Locks::One(self.scope.tables.index.latch_if_free(hash, Access::Write).ok_or(Busy)?, hash);
+        self.scope.clock.catch_up();
         let earliest = self.chain(hash).expect("the chain is latched").tidy(UPKEEP_ELEMENTS);
         self.release();
         Ok(earliest)

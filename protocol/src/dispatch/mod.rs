@@ -89,11 +89,12 @@ impl<'a> Dispatcher<'a> {
             client.reply_mode = client.reply_mode.after_a_command();
         }
         // Those that are out of reach just now fall to their own sessions when the batch ends.
-        if store.has_waiters_due()
-            && serve_waiters(&mut store.transaction, store.place, limits).is_ok()
-            && flow == Err(Halt::Busy)
-        {
-            flow = Err(Halt::Again);
+        if store.has_waiters_due() {
+            flow = match (serve_waiters(&mut store.transaction, store.place, limits), flow) {
+                (Ok(()), Err(Halt::Busy)) => Err(Halt::Again),
+                (Err(Busy), Ok(())) => Err(Halt::Last),
+                _ => flow,
+            };
         }
         flow
     }

@@ -26,6 +26,9 @@ const GROUP_MILLIS: i64 = 2;
 /// After a group whose collections were all in the cache, so many go without prefetching into theirs.
 const SKIPPED_GROUPS: u8 = 15;
 
+/// A longer element is not prefetched, since it would be hashed under other keys' latches.
+const AIMED_BYTES: usize = 1 << 10;
+
 /// Lists that a huge request has stretched are cut back to this.
 const KEPT_ARGUMENTS: usize = 4096;
 
@@ -82,7 +85,9 @@ fn recycled<T, U>(mut list: Vec<T>) -> Vec<U> {
 fn prefetch_elements(batch: &mut Batch<'_>, requests: &[Pending<'_>], arguments: &[&[u8]]) -> bool {
     let aims = requests.iter().filter_map(|request| {
         let lookahead = request.command?.lookahead.as_ref()?;
-        Some((request.first_key?.hash(), (lookahead.step, lookahead.aim(&arguments[request.arguments.clone()]))))
+        let aim =
+            Some(lookahead.aim(&arguments[request.arguments.clone()])).filter(|aim| aim.name.len() <= AIMED_BYTES)?;
+        Some((request.first_key?.hash(), (lookahead.step, aim)))
     });
     batch.prefetch_values(aims, |record, number, (step, aim)| step(record, number, aim))
 }

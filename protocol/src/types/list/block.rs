@@ -134,6 +134,14 @@ pub fn prepend(bytes: &mut [u8], element: &[u8]) {
     write(&mut bytes[1..=room], element);
 }
 
+/// Removes the last `count` elements, which must not be all. Returns where the block now ends.
+#[inline]
+pub fn truncate(block: &mut [u8], count: usize) -> usize {
+    let end = offset(block, len(block) - count);
+    block[0] -= count as u8;
+    end
+}
+
 /// Removes the first `count` elements, which must not be all. Returns where the block now begins.
 #[inline]
 pub fn skip(block: &mut [u8], count: usize) -> usize {

@@ -130,6 +130,14 @@ impl List {
         node.first += count as i64;
     }
 
+    /// Removes some elements from the end of the last block, which must have more.
+    #[inline]
+    pub(super) fn truncate(&mut self, count: usize) {
+        let node = self.nodes.back_mut().expect("there is a block");
+        let end = node.start + block::truncate(&mut node.bytes[node.start..], count);
+        node.bytes.truncate(end);
+    }
+
     /// Lets `change` work on one block, and puts the numbers and the blocks' sizes right again.
     #[inline]
     pub(super) fn change_block(&mut self, number: usize, change: impl FnOnce(&mut Vec<u8>)) {

@@ -85,16 +85,15 @@ impl Draft<'_, List> {
         if count == 0 {
             return;
         }
-        let cut = |bytes: &mut Vec<u8>, count| block::remove(bytes, end.indexes(count, block::len(bytes)));
         match self.edit() {
-            Form::Packed(bytes) => cut(bytes, count),
+            Form::Packed(bytes) => block::remove(bytes, end.indexes(count, block::len(bytes))),
             Form::Large(list) => {
                 while let Some(number) = list.outermost(end).filter(|_| count > 0) {
                     let some = count.min(block::len(list.block(number)));
-                    if end == End::Left && some < block::len(list.block(number)) {
-                        list.skip(some);
-                    } else {
-                        list.change_block(number, |bytes| cut(bytes, some));
+                    match end {
+                        _ if some == block::len(list.block(number)) => list.change_block(number, Vec::clear),
+                        End::Left => list.skip(some),
+                        End::Right => list.truncate(some),
                     }
                     count -= some;
                 }
