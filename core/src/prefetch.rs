@@ -13,7 +13,7 @@ use crate::{Access, Batch, KeyHash, Record, record};
 const KEYS: usize = Batch::PREFETCH_KEYS;
 
 /// A log of this size stays in a core's cache with its buckets, and so does an object that is used over and over.
-const CACHED_BYTES: u64 = sized(256 << 10, 0) as u64;
+const CACHED_BYTES: u64 = sized(256 << 10, 1) as u64;
 
 /// A value this short is not worth a pass of its own.
 const SHORT_BYTES: usize = 128;

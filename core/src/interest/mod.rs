@@ -18,7 +18,7 @@ pub use watch::Watches;
 use crate::sync::{AtomicU64, Mutex, Ordering, Sticky, sized};
 use crate::{Database, Key, KeyHash, Kind};
 
-const SHARDS: usize = sized(256, 1);
+const SHARDS: usize = sized(256, 2);
 const SLOTS: usize = sized(16, 1) * SHARDS;
 
 /// In a slot of the filter.

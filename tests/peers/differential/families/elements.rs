@@ -24,7 +24,9 @@ pub fn key_and_names(dice: &mut Dice, kind: &str) -> Vec<Argument> {
 /// The arguments, after their number or now and then a wrong one. So many of them count as one.
 pub fn counted(dice: &mut Dice, arguments: Vec<Argument>, width: usize) -> Vec<Argument> {
     let count = if dice.one_in(15) { dice.integer(-1..=4) } else { (arguments.len() / width).to_string().into() };
-    [vec![count], arguments].concat()
+    // Valkey's HSETEX doubles the count, and takes one that wraps round to 2 for right.
+    let wraps = width == 2 && count == (i64::MIN + 1).to_string().as_bytes();
+    [vec![if wraps { "-1".into() } else { count }], arguments].concat()
 }
 
 /// A count or an index, within a small collection or a large one.
