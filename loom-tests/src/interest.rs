@@ -18,7 +18,7 @@ fn a_watched_increment_and_a_plain_one_lose_no_update() {
         let writer = spawn(move || locked(&mut writing, KEY, Access::Write, increment));
 
         let (key, mut watches) = (store.key(Database::default(), KEY), Watches::default());
-        insist(|| Ok(watching.batch()?.lock(key.hash(), Access::Read)?.watch(key, &mut watches).unwrap()));
+        insist(|| Ok(watching.batch()?.lock(key.hash(), Access::Read)?.watch(key, &mut watches))).unwrap();
         let seen = get(&mut watching, KEY).unwrap();
         let has_committed = insist(|| {
             let mut batch = watching.batch()?;
@@ -38,7 +38,7 @@ fn a_write_to_a_neighbour_aborts_no_watch() {
         let (mut watching, mut writing) = (store.session(), store.session());
         let writer = spawn(move || set(&mut writing, &neighbour, 1));
         let (key, mut watches) = (store.key(Database::default(), &watched), Watches::default());
-        insist(|| Ok(watching.batch()?.lock(key.hash(), Access::Read)?.watch(key, &mut watches).unwrap()));
+        insist(|| Ok(watching.batch()?.lock(key.hash(), Access::Read)?.watch(key, &mut watches))).unwrap();
         assert!(insist(|| Ok(watching.batch()?.lock(key.hash(), Access::Read)?.end_watches(&mut watches))));
         writer.join().unwrap();
     });
