@@ -136,6 +136,11 @@ impl Pin<'_> {
         self.epochs.retired.lock().push(Box::new(garbage));
     }
 
+    /// How many things wait for the driver to drop them.
+    pub fn retired_count(&self) -> usize {
+        self.epochs.retired.lock().len()
+    }
+
     /// Shuts out new pins and waits for the others to end.
     ///
     /// After a failure the caller must end this pin before it waits: the gate's holder may be waiting for it.

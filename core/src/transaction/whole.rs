@@ -4,6 +4,11 @@ use super::{Locks, Transaction};
 use crate::store::Tables;
 use crate::{Cursor, Database, Error, KeyCounts};
 
+/// Tables take megabytes however little they hold. With so many things for the driver to free, small ones are emptied
+/// where they are.
+const BACKLOG: usize = 4;
+const SMALL_BYTES: u64 = 4 << 20;
+
 #[doc(hidden)]
 impl Transaction<'_> {
     fn check_alone(&self) -> Result<(), Error> {
@@ -44,15 +49,21 @@ impl Transaction<'_> {
         if spaces.renew(database) {
             return Ok(());
         }
-        // Databases are being cleared faster than the driver sweeps, so this caller does the work.
-        let space = spaces.of(database);
-        spaces.set_retired(space, true);
+        self.empty_now(&[database])
+    }
+
+    /// For when databases are being cleared faster than the driver follows, so that the caller must do the work.
+    fn empty_now(&mut self, databases: &[Database]) -> Result<(), Error> {
+        let spaces = &self.scope.shared.spaces;
+        let set_retired =
+            |retired| databases.iter().for_each(|&database| spaces.set_retired(spaces.of(database), retired));
+        set_retired(true);
         let mut cursor = Cursor::START;
         loop {
             self.tidy_bucket(cursor.hash(), |_, _| ())?;
             cursor = self.scope.tables.index.after(cursor);
             if cursor == Cursor::START {
-                spaces.set_retired(space, false);
+                set_retired(false);
                 return Ok(());
             }
         }
@@ -65,6 +76,11 @@ impl Transaction<'_> {
             return Ok(());
         }
         let (shared, pin) = (self.scope.shared, self.scope.pin);
+        let Tables { index, log } = self.scope.tables;
+        if log.bytes() + index.main_bytes() as u64 <= SMALL_BYTES && pin.retired_count() >= BACKLOG {
+            self.stir_databases(|_| true, |_| None);
+            return self.empty_now(&Database::all().collect::<Vec<_>>());
+        }
         // The new log starts above the old one, so every address that a session still remembers is out of its reach.
         let start = self.scope.tables.log.tail();
         let tables = Tables::new(&shared.options, start)?;

@@ -261,3 +261,17 @@ fn a_transaction_sees_the_store_that_another_has_cleared() {
     outer.lock(key.hash(), Access::Read).unwrap();
     assert!(outer.read(key).unwrap().is_none());
 }
+
+#[test]
+fn clearing_faster_than_the_driver_frees_piles_nothing_up() {
+    let (mut session, _driver) = open(0);
+    for _ in 0..100 {
+        for database in Database::all() {
+            assert!(modify(&mut session, database, b"key", |entry| entry.get().is_none()));
+            modify(&mut session, database, b"key", |entry| entry.set(b"", None)).unwrap();
+        }
+        alone(&mut session, |all| all.clear_all()).unwrap();
+        assert!(statistics(&mut session).databases.iter().all(|counts| counts.keys == 0));
+    }
+    assert_eq!(alone(&mut session, |all| all.scope().pin.retired_count()), 4);
+}
