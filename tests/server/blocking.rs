@@ -112,12 +112,15 @@ fn client_unblock_ends_a_wait_as_asked() {
 #[test]
 fn nothing_is_popped_for_a_client_that_has_left() {
     for threads in [1, 2] {
-        let server = almandine(threads).start();
+        let server = almandine(threads).args(["--unixsocket", "socket"]).start();
         let mut writer = server.client();
         for round in 0..100 {
-            let waiter = blocked(&server, "BLPOP q 0");
-            let first = if round % 2 == 0 { "CLIENT KILL FLAGS b" } else { "PING" };
-            let _kept = (round % 2 == 0).then_some(waiter);
+            // Over TCP, or by a close while another test forks, the news could still be on its way when the push comes.
+            let mut waiter = Client::connect_unix(server.dir().join("socket")).unwrap();
+            waiter.send(&["BLPOP", "q", "0"]).unwrap();
+            wait_until("it blocks", || writer.info("blocked_clients") == "1");
+            let first =
+                if round % 2 == 0 { "CLIENT KILL FLAGS b" } else { waiter.finish_sending().map(|()| "PING").unwrap() };
             assert_eq!(batch(&mut writer, [first, "RPUSH q v", "LPOP q"])[2], Value::bulk("v"), "round {round}");
         }
         wait_until("every session has ended", || writer.info("connected_clients") == "1");
