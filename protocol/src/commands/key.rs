@@ -77,11 +77,9 @@ const fn object(name: &'static str, run: fn(&mut Call<'_>) -> Outcome) -> Comman
         .keys(const { &[KeySpec::at(2, &[KeyFlags::RO])] })
 }
 
-/// The kinds of record that hold the type of this name, in any case. `None` if there is no such type.
-pub(super) fn kinds_of_type(name: &[u8]) -> Option<&'static [Kind]> {
-    const KINDS: [Kind; Type::ALL.len()] = [Kind(0), Kind(1), Kind(2), Kind(3), Kind(4), Kind(5)];
-    let known = Type::ALL.into_iter().find(|known| name.eq_ignore_ascii_case(known.name().as_bytes()))?;
-    Some(std::slice::from_ref(&KINDS[known as usize]))
+/// The kind of record that holds the type of this name, in any case. `None` if there is no such type.
+pub(super) fn kind_of_type(name: &[u8]) -> Option<Kind> {
+    Type::ALL.into_iter().find(|known| name.eq_ignore_ascii_case(known.name().as_bytes())).map(kind_of)
 }
 
 fn type_in(record: Record<'_>) -> Option<Type> {

@@ -2,7 +2,7 @@
 
 use almandine_core::{Busy, Cursor, KeyHash, Kind, Record};
 
-use super::key::kinds_of_type;
+use super::key::kind_of_type;
 use crate::dispatch::{Call, Categories, Command, CommandError, Flags, Outcome};
 use crate::glob;
 use crate::resp::{Reply, parse_integer};
@@ -67,7 +67,7 @@ pub(super) struct ScanOptions<'a> {
     pub count: usize,
     /// NOVALUES or NOSCORES.
     pub names_only: bool,
-    kinds: Option<&'static [Kind]>,
+    kind: Option<Kind>,
 }
 
 impl<'a> ScanOptions<'a> {
@@ -76,7 +76,7 @@ impl<'a> ScanOptions<'a> {
 
     /// `arguments` are those after the cursor.
     pub fn parse(arguments: &[&'a [u8]], scanned: Scanned) -> Result<Self, CommandError> {
-        let mut options = Self { pattern: b"*", count: 10, names_only: false, kinds: None };
+        let mut options = Self { pattern: b"*", count: 10, names_only: false, kind: None };
         let mut arguments = arguments.iter().copied();
         while let Some(option) = arguments.next() {
             let is = |name: &str| option.eq_ignore_ascii_case(name.as_bytes());
@@ -92,7 +92,7 @@ impl<'a> ScanOptions<'a> {
             } else if is("type") && scanned == Scanned::Keys {
                 let name = operand()?;
                 let unknown = || CommandError::quoting("ERR unknown type name '", name, "'");
-                options.kinds = Some(kinds_of_type(name).ok_or_else(unknown)?);
+                options.kind = Some(kind_of_type(name).ok_or_else(unknown)?);
             } else if is("novalues") {
                 options.names_only = only_in(Scanned::Hash, "ERR NOVALUES option can only be used in HSCAN")?;
             } else if is("noscores") {
@@ -105,7 +105,7 @@ impl<'a> ScanOptions<'a> {
     }
 
     fn select(&self, record: Record<'_>) -> bool {
-        self.kinds.is_none_or(|kinds| kinds.contains(&record.kind())) && glob::matches(self.pattern, record.key())
+        self.kind.is_none_or(|kind| kind == record.kind()) && glob::matches(self.pattern, record.key())
     }
 }
 

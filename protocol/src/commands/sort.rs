@@ -8,7 +8,7 @@ use almandine_core::{Database, KeyHash, Kind, Record};
 use crate::dispatch::{
     Call, Categories, Command, CommandError, Flags, KeyFlags, KeySpec, Keyspace, Outcome, kind_of, view_of,
 };
-use crate::resp::parse_double;
+use crate::resp::{parse_double, until_nul};
 use crate::types::containers::Direction;
 use crate::types::hash::Hash;
 use crate::types::list::{End, List};
@@ -178,7 +178,7 @@ fn reach(call: &mut Call<'_>, patterns: &[Pattern<'_>], elements: &[&[u8]]) -> O
 
 /// As in Valkey, the text ends at a NUL.
 fn weight_of(text: &[u8]) -> Option<f64> {
-    parse_double(&text[..memchr::memchr(0, text).unwrap_or(text.len())])
+    parse_double(until_nul(text))
 }
 
 /// Orders the elements by what `by` gives for each, and those that tie by their own bytes.

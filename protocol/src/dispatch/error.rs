@@ -2,6 +2,8 @@
 
 use almandine_core::{Busy, Error, KeyHash};
 
+use crate::resp::until_nul;
+
 /// What a command returns. After an error, the dispatcher drops whatever it has replied so far.
 pub type Outcome = Result<(), CommandError>;
 
@@ -74,8 +76,7 @@ impl CommandError {
 }
 
 fn quotable(text: &[u8], most: usize) -> &[u8] {
-    let text = &text[..text.len().min(most)];
-    &text[..memchr::memchr(0, text).unwrap_or(text.len())]
+    until_nul(&text[..text.len().min(most)])
 }
 
 impl From<Busy> for CommandError {

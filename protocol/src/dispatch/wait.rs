@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use almandine_core::runtime::has_hung_up;
 use almandine_core::{Busy, Database, Errand, Transaction, Waiter, Wanted};
 
-use super::{Call, Command, CommandError, Outcome, kind_of};
+use super::{Call, Command, CommandError, Outcome, add_locks, kind_of};
 use crate::Limits;
 use crate::clients::{Client, Handle, Message, ReplyMode};
 use crate::resp::{Reply, Version};
@@ -128,7 +128,7 @@ impl Call<'_> {
         let mut args: Vec<Vec<u8>> = self.args.iter().map(|argument| argument.to_vec()).collect();
         amendments.into_iter().for_each(|(position, argument)| args[position] = argument);
         let mut locks = Vec::new();
-        self.command.find_keys(self.args, |at, flags| locks.push((self.key(at).hash(), flags.access())));
+        add_locks(&mut locks, &self.store, self.command, self.args);
         let (handle, database) = (Arc::clone(&self.client.handle), self.client.database);
         let blocked = Box::new(Blocked { handle, command: self.command, args, database, version: self.reply.version });
 

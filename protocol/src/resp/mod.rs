@@ -7,9 +7,11 @@ mod inline;
 mod number;
 mod reply;
 mod request;
+mod text;
 
 pub use double::{DoubleText, parse_double, parse_lenient_double};
 pub use inline::unquote;
 pub use number::parse_integer;
 pub use reply::{CHUNK_BYTES, Mark, Reply, Version};
 pub use request::{Parsed, Parser, Partial, ProtocolError};
+pub use text::until_nul;

@@ -6,10 +6,11 @@ use almandine_core::UnixMillis;
 
 use crate::clients::{Activity, Handle, Profile, USER};
 use crate::dispatch::Call;
+use crate::resp::until_nul;
 
 /// The part of a client's text that its line shows. As in Redis, that ends at the first NUL.
 pub fn shown(text: &[u8]) -> &[u8] {
-    &text[..memchr::memchr(0, text).unwrap_or(text.len())]
+    until_nul(text)
 }
 
 /// It holds the lock on the client's profile, so a command has only one at a time.

@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use smallvec::SmallVec;
 
 use crate::dispatch::CommandError;
-use crate::resp::{Reply, parse_integer};
+use crate::resp::{Reply, parse_integer, until_nul};
 use crate::types::stream::{Id, NewId};
 
 const INVALID: CommandError = CommandError::Fixed("ERR Invalid stream ID specified as stream command argument");
@@ -25,7 +25,7 @@ fn parse_number(text: &[u8]) -> Option<u64> {
 /// The milliseconds, and the text after the dash if there is one. As in Valkey, the text ends at a NUL.
 #[inline]
 fn split(text: &[u8]) -> Result<(u64, Option<&[u8]>), CommandError> {
-    let mut halves = text.split(|&byte| byte == 0).next().unwrap_or_default().splitn(2, |&byte| byte == b'-');
+    let mut halves = until_nul(text).splitn(2, |&byte| byte == b'-');
     let millis = halves.next().filter(|_| text.len() <= MAX_TEXT_BYTES).and_then(parse_number);
     Ok((millis.ok_or(INVALID)?, halves.next()))
 }

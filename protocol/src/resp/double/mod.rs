@@ -4,7 +4,7 @@ mod grisu;
 
 use std::ops::Deref;
 
-use super::{Reply, parse_integer};
+use super::{Reply, parse_integer, until_nul};
 
 /// A decimal number or an infinity. `None` for NaN, and for a number that is too large for a double or so small that it
 /// would become zero.
@@ -22,7 +22,7 @@ pub fn parse_double(text: &[u8]) -> Option<f64> {
 /// A double as the end of a range of scores is read: a number out of range becomes infinite or zero, the text ends at a
 /// NUL, and no text at all is 0.
 pub fn parse_lenient_double(text: &[u8]) -> Option<f64> {
-    match &text[..memchr::memchr(0, text).unwrap_or(text.len())] {
+    match until_nul(text) {
         [] => Some(0.0),
         text => parse_saturating(text),
     }
