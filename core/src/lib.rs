@@ -23,6 +23,8 @@
 #![cfg_attr(not(loom), warn(missing_docs))]
 
 mod batch;
+#[doc(hidden)]
+pub mod coding;
 mod counters;
 mod database;
 mod driver;
