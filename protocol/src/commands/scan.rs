@@ -6,6 +6,7 @@ use super::key::kind_of_type;
 use crate::dispatch::{Call, Categories, Command, CommandError, Flags, Outcome};
 use crate::glob;
 use crate::resp::{Reply, parse_integer};
+use crate::types::Type;
 
 pub const COMMANDS: &[Command] = &[
     Command::new("scan", -2, scan)
@@ -53,15 +54,6 @@ impl Names {
     }
 }
 
-/// What a scan walks over. Each has an option of its own, but for sets.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Scanned {
-    Keys,
-    Hash,
-    Set,
-    SortedSet,
-}
-
 pub(super) struct ScanOptions<'a> {
     pub pattern: &'a [u8],
     pub count: usize,
@@ -74,14 +66,14 @@ impl<'a> ScanOptions<'a> {
     /// A larger COUNT is taken as this. One call keeps its worker and its epoch for as long as it runs.
     const MAX_COUNT: i64 = 1 << 20;
 
-    /// `arguments` are those after the cursor.
-    pub fn parse(arguments: &[&'a [u8]], scanned: Scanned) -> Result<Self, CommandError> {
+    /// `arguments` are those after the cursor. `scanned` is the collection's type, or `None` for a scan of keys.
+    pub fn parse(arguments: &[&'a [u8]], scanned: Option<Type>) -> Result<Self, CommandError> {
         let mut options = Self { pattern: b"*", count: 10, names_only: false, kind: None };
         let mut arguments = arguments.iter().copied();
         while let Some(option) = arguments.next() {
             let is = |name: &str| option.eq_ignore_ascii_case(name.as_bytes());
             let mut operand = || arguments.next().ok_or(CommandError::SYNTAX);
-            let only_in = |owner, message| (scanned == owner).then_some(true).ok_or(CommandError::Fixed(message));
+            let only_in = |owner, message| (scanned == Some(owner)).then_some(true).ok_or(CommandError::Fixed(message));
             if is("match") {
                 options.pattern = operand()?;
             } else if is("count") {
@@ -89,14 +81,14 @@ impl<'a> ScanOptions<'a> {
                     count @ 1.. => options.count = count.min(Self::MAX_COUNT) as usize,
                     _ => return Err(CommandError::SYNTAX),
                 }
-            } else if is("type") && scanned == Scanned::Keys {
+            } else if is("type") && scanned.is_none() {
                 let name = operand()?;
                 let unknown = || CommandError::quoting("ERR unknown type name '", name, "'");
                 options.kind = Some(kind_of_type(name).ok_or_else(unknown)?);
             } else if is("novalues") {
-                options.names_only = only_in(Scanned::Hash, "ERR NOVALUES option can only be used in HSCAN")?;
+                options.names_only = only_in(Type::Hash, "ERR NOVALUES option can only be used in HSCAN")?;
             } else if is("noscores") {
-                options.names_only = only_in(Scanned::SortedSet, "ERR NOSCORES option can only be used in ZSCAN")?;
+                options.names_only = only_in(Type::SortedSet, "ERR NOSCORES option can only be used in ZSCAN")?;
             } else {
                 return Err(CommandError::SYNTAX);
             }
@@ -117,7 +109,7 @@ pub(super) fn parse_cursor(text: &[u8]) -> Result<u64, CommandError> {
 
 fn scan(call: &mut Call<'_>) -> Outcome {
     let start = Cursor(parse_cursor(call.args[1])?);
-    let options = ScanOptions::parse(&call.args[2..], Scanned::Keys)?;
+    let options = ScanOptions::parse(&call.args[2..], None)?;
     let mut names = Names::default();
     let Cursor(next) = call.store.scan(call.client.database, start, options.count, |record| {
         if options.select(record) {

@@ -102,11 +102,8 @@ pub struct Aim<'a> {
     pub position: Option<u32>,
 }
 
-impl Aim<'_> {
-    /// The index among `len` elements, if there is such a one.
-    #[inline]
-    pub fn place(&self, len: usize) -> Option<usize> {
-        let index = self.index?;
-        usize::try_from(if index < 0 { index + len as i64 } else { index }).ok().filter(|&place| place < len)
-    }
+/// The place that `index` means among `len` elements, if there is such a one. A negative index counts from the end.
+#[inline]
+pub fn place(index: i64, len: usize) -> Option<usize> {
+    usize::try_from(if index < 0 { index + len as i64 } else { index }).ok().filter(|&place| place < len)
 }

@@ -4,7 +4,6 @@ pub mod expiry;
 pub mod random;
 pub mod scan;
 
-use super::scan::Scanned;
 use crate::dispatch::{Call, CommandError, KeyFlags, KeySpec, Outcome};
 use crate::resp::{DoubleText, Reply, Version, parse_integer};
 use crate::types::hash::Hash;
@@ -29,8 +28,6 @@ pub const IN_ANY_ORDER: &[&str] = &["nondeterministic_output_order"];
 
 /// How a type's elements appear in replies.
 pub trait Shown: Elements {
-    const SCANNED: Scanned;
-
     /// The option that asks for values beside the names. `None` if there are no values.
     const WITH_VALUES: Option<&str>;
 
@@ -43,7 +40,6 @@ pub trait Shown: Elements {
 }
 
 impl Shown for Hash {
-    const SCANNED: Scanned = Scanned::Hash;
     const WITH_VALUES: Option<&str> = Some("withvalues");
 
     #[inline]
@@ -53,14 +49,12 @@ impl Shown for Hash {
 }
 
 impl Shown for Set {
-    const SCANNED: Scanned = Scanned::Set;
     const WITH_VALUES: Option<&str> = None;
 
     fn write_value(_: &mut Reply, (): ()) {}
 }
 
 impl Shown for SortedSet {
-    const SCANNED: Scanned = Scanned::SortedSet;
     const WITH_VALUES: Option<&str> = Some("withscores");
 
     #[inline]

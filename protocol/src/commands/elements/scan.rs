@@ -9,7 +9,7 @@ pub fn scan<T: Shown>(call: &mut Call<'_>) -> Outcome {
     let cursor = parse_cursor(call.args[2])?;
     let view = call.store.view::<T>(call.key(1))?;
     // Valkey does not look at the options if the key is absent.
-    let options = ScanOptions::parse(if view.exists() { &call.args[3..] } else { &[] }, T::SCANNED)?;
+    let options = ScanOptions::parse(if view.exists() { &call.args[3..] } else { &[] }, Some(T::TYPE))?;
     let (next, elements) = view.scan(cursor, options.count);
     let found: Vec<_> = elements.filter(|(name, _)| glob::matches(options.pattern, name.as_ref())).collect();
     let with_values = T::WITH_VALUES.is_some() && !options.names_only;

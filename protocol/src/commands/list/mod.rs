@@ -5,6 +5,7 @@ mod pop;
 use super::arguments::ranks;
 use crate::dispatch::{Call, Categories, Command, CommandError, Flags, KeyFlags, KeySpec, Outcome, Target};
 use crate::types::list::{End, List};
+use crate::types::place;
 
 pub const COMMANDS: &[&[Command]] = &[OWN, pop::COMMANDS];
 
@@ -81,11 +82,6 @@ fn push(call: &mut Call<'_>, end: End, may_create: bool) -> Outcome {
 fn llen(call: &mut Call<'_>) -> Outcome {
     call.reply.count(call.store.view::<List>(call.key(1))?.len());
     Ok(())
-}
-
-/// A negative index counts from the end.
-fn place(index: i64, len: usize) -> Option<usize> {
-    ranks(index, index, len).next()
 }
 
 fn lindex(call: &mut Call<'_>) -> Outcome {

@@ -7,7 +7,7 @@ use almandine_core::prefetch;
 use super::order::{Item, Order};
 use super::table::{Absent, Table};
 use super::{Direction, Position};
-use crate::types::Aim;
+use crate::types::{self, Aim};
 
 #[derive(Clone, Default)]
 pub struct Ranked {
@@ -46,9 +46,9 @@ impl Ranked {
     /// The table's steps, and where the order matters, the ways down the tree to its old key and to `new_key`.
     #[inline]
     pub fn prefetch(&self, step: usize, aim: &mut Aim<'_>, new_key: Option<i64>) -> bool {
-        if aim.index.is_some() {
+        if let Some(index) = aim.index {
             if let Some((leaf, place)) =
-                aim.place(self.table.len()).filter(|_| step < 2).map(|rank| self.order.leaf_at(rank))
+                types::place(index, self.table.len()).filter(|_| step < 2).map(|rank| self.order.leaf_at(rank))
             {
                 if step == 0 { prefetch(&leaf[place]) } else { self.table.prefetch_slot(leaf[place].position) }
             }
