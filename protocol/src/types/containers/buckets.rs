@@ -4,6 +4,8 @@
 //! lookup knows where to stop, and a removal leaves no tombstone.
 
 use almandine_core::prefetch;
+use fearless_simd::prelude::*;
+use fearless_simd::{Level, dispatch, u8x16};
 
 use super::Position;
 
@@ -15,29 +17,54 @@ const LOAD: usize = 10;
 #[derive(Clone, Copy, Default)]
 #[repr(C, align(64))]
 struct Bucket {
-    /// 0 for an empty place.
-    tags: [u8; PLACES],
-    /// How many positions have passed this bucket by.
-    passed: u32,
+    /// One vector: a tag for each place, which is 0 if it is empty, and then the bytes of `passed`.
+    head: [u8; 16],
     positions: [Position; PLACES],
 }
 
 impl Bucket {
-    /// The places that have this tag.
+    /// How many positions have passed this bucket by.
     #[inline]
-    fn places(&self, tag: u8) -> impl Iterator<Item = usize> + use<> {
-        const ONES: u128 = (u128::MAX / 0xff) >> (8 * (16 - PLACES));
-        const LOW: u128 = 0x7f * ONES;
-        let mut bytes = [0; 16];
-        bytes[..PLACES].copy_from_slice(&self.tags);
-        let differences = u128::from_le_bytes(bytes) ^ u128::from_ne_bytes([tag; 16]);
-        // The top bit of each byte that is zero.
-        let mut found = !(((differences & LOW) + LOW) | differences) & ONES << 7;
-        std::iter::from_fn(move || {
-            let place = (found != 0).then(|| found.trailing_zeros() as usize / 8);
-            found &= found.wrapping_sub(1);
-            place
-        })
+    fn passed(&self) -> u32 {
+        let [.., a, b, c, d] = self.head;
+        u32::from_ne_bytes([a, b, c, d])
+    }
+
+    #[inline]
+    fn count_passer(&mut self, change: i32) {
+        let passed = self.passed().wrapping_add_signed(change);
+        self.head[PLACES..].copy_from_slice(&passed.to_ne_bytes());
+    }
+
+    /// The places that have this tag.
+    #[inline(always)]
+    fn places(&self, tag: u8) -> Places {
+        // Choosing wider instructions at run time would cost more than the comparison.
+        let alike = dispatch!(Level::baseline(), simd => u8x16::from_slice(simd, &self.head).simd_eq(tag).to_bitmask());
+        Places(alike as u32 & Places::ALL)
+    }
+}
+
+/// Some of a bucket's places, as bits.
+struct Places(u32);
+
+impl Places {
+    const ALL: u32 = (1 << PLACES) - 1;
+
+    #[inline]
+    fn others(self) -> Self {
+        Self(self.0 ^ Self::ALL)
+    }
+}
+
+impl Iterator for Places {
+    type Item = usize;
+
+    #[inline]
+    fn next(&mut self) -> Option<usize> {
+        let place = (self.0 != 0).then(|| self.0.trailing_zeros() as usize)?;
+        self.0 &= self.0 - 1;
+        Some(place)
     }
 }
 
@@ -79,9 +106,9 @@ impl Buckets {
         size_of_val(&*self.buckets)
     }
 
+    #[inline]
     pub fn positions(&self) -> impl Iterator<Item = Position> {
-        let places = self.buckets.iter().flat_map(|bucket| bucket.tags.into_iter().zip(bucket.positions));
-        places.filter_map(|(tag, position)| (tag != 0).then_some(position))
+        self.buckets.iter().flat_map(|bucket| bucket.places(0).others().map(|place| bucket.positions[place]))
     }
 
     /// The bucket that is `steps` from the hash's own.
@@ -105,7 +132,7 @@ impl Buckets {
                     return Some((steps, place));
                 }
             }
-            if bucket.passed == 0 {
+            if bucket.passed() == 0 {
                 break;
             }
         }
@@ -125,18 +152,18 @@ impl Buckets {
         for steps in 0.. {
             let bucket = &mut self.buckets[self.number(hash, steps)];
             if let Some(place) = bucket.places(0).next() {
-                return (bucket.tags[place], bucket.positions[place]) = (tag_of(hash), position);
+                return (bucket.head[place], bucket.positions[place]) = (tag_of(hash), position);
             }
-            bucket.passed += 1;
+            bucket.count_passer(1);
         }
     }
 
     #[inline]
     pub fn remove(&mut self, hash: u64, is_it: impl Fn(Position) -> bool) -> Option<Position> {
         let (steps, place) = self.locate(hash, is_it)?;
-        (0..steps).for_each(|steps| self.buckets[self.number(hash, steps)].passed -= 1);
+        (0..steps).for_each(|steps| self.buckets[self.number(hash, steps)].count_passer(-1));
         let bucket = &mut self.buckets[self.number(hash, steps)];
-        bucket.tags[place] = 0;
+        bucket.head[place] = 0;
         self.len -= 1;
         Some(bucket.positions[place])
     }

@@ -49,6 +49,9 @@ impl Index {
 
     #[inline]
     fn part_of(&self, hash: u64) -> (usize, &Part) {
+        if let [Some(only)] = &self.parts[..] {
+            return (0, only);
+        }
         let mut number = selector(hash) & (self.parts.len().next_power_of_two() - 1);
         loop {
             match self.parts.get(number) {
@@ -68,7 +71,7 @@ impl Index {
         self.part_of(hash).1.positions.prefetch(hash);
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, hash: u64, is_it: impl Fn(Position) -> bool) -> Option<Position> {
         self.part_of(hash).1.positions.find(hash, is_it)
     }
@@ -89,13 +92,16 @@ impl Index {
     #[cold]
     fn make_room(&mut self, number: usize, rehash: &impl Fn(Position) -> u64) {
         let Part { positions, depth } = self.take(number);
-        let more_bits = u32::from(positions.len() >= PART_CAPACITY);
-        let mut tables = vec![Buckets::with_capacity(PART_CAPACITY.min(2 * positions.len())); 1 << more_bits];
-        for (hash, position) in hashed(&positions, rehash) {
-            tables[selector(hash) >> depth & more_bits as usize].insert(hash, position);
+        let entries = hashed(&positions, rehash);
+        if entries.len() < PART_CAPACITY {
+            return self.put(number, Part { positions: table_of(&entries), depth });
         }
-        for (half, positions) in tables.into_iter().enumerate() {
-            self.put(number | half << depth, Part { positions, depth: depth + more_bits });
+        let mut halves = [(); 2].map(|()| Buckets::with_capacity(PART_CAPACITY));
+        for (hash, position) in entries {
+            halves[selector(hash) >> depth & 1].insert(hash, position);
+        }
+        for (half, positions) in halves.into_iter().enumerate() {
+            self.put(number | half << depth, Part { positions, depth: depth + 1 });
         }
     }
 
@@ -142,10 +148,8 @@ impl Index {
         if joins {
             entries.extend(hashed(&self.take(buddy).positions, rehash));
         }
-        let mut positions = Buckets::with_capacity(2 * entries.len());
-        entries.into_iter().for_each(|(hash, position)| positions.insert(hash, position));
         let (number, depth) = if joins { (number.min(buddy), depth - 1) } else { (number, depth) };
-        self.put(number, Part { positions, depth });
+        self.put(number, Part { positions: table_of(&entries), depth });
         self.parts.truncate(self.parts.iter().rposition(Option::is_some).map_or(0, |last| last + 1));
         if self.parts.len() <= self.parts.capacity() / 4 {
             self.parts.shrink_to_fit();
@@ -171,8 +175,16 @@ impl Index {
 /// Hashing them all before any is placed lets the cache misses overlap.
 fn hashed(table: &Buckets, rehash: &impl Fn(Position) -> u64) -> Vec<(u64, Position)> {
     let mut entries = Vec::with_capacity(table.len());
-    entries.extend(table.positions().map(|position| (rehash(position), position)));
+    // `extend` would step through the nested iterator one call at a time.
+    table.positions().for_each(|position| entries.push((rehash(position), position)));
     entries
+}
+
+/// A table of these entries, with room for as many again.
+fn table_of(entries: &[(u64, Position)]) -> Buckets {
+    let mut table = Buckets::with_capacity(2 * entries.len());
+    entries.iter().for_each(|&(hash, position)| table.insert(hash, position));
+    table
 }
 
 #[inline]

@@ -40,10 +40,19 @@ impl Cell {
 
     #[inline]
     fn inline(name: &[u8]) -> Option<Self> {
-        let mut bytes = [0; 16];
-        bytes[15] = Self::SHORT.wrapping_add(name.len() as u8);
-        bytes.get_mut(..name.len())?.copy_from_slice(name);
-        (name.len() < 16 || bytes[15] < Self::SHORT).then_some(Self(bytes))
+        // Two reads that overlap take the place of a call to copy the bytes.
+        fn joined<const N: usize>(name: &[u8], number: fn([u8; N]) -> u64) -> Option<u128> {
+            let (first, last) = (number(*name.first_chunk()?), number(*name.last_chunk()?));
+            Some(u128::from(first) | u128::from(last) << (8 * (name.len() - N)))
+        }
+        let bits = match name.len() {
+            16 if name[15] < Self::SHORT => return name.try_into().ok().map(Self),
+            16.. => return None,
+            8.. => joined(name, u64::from_le_bytes)?,
+            4.. => joined(name, |bytes| u32::from_le_bytes(bytes).into())?,
+            _ => name.iter().rfold(0, |bits, &byte| bits << 8 | u128::from(byte)),
+        };
+        Some(Self((bits | u128::from(Self::SHORT + name.len() as u8) << 120).to_le_bytes()))
     }
 
     #[inline]
@@ -210,32 +219,41 @@ impl<P: Payload> Slots<P> {
         result
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn insert(&mut self, name: &[u8], payload: P) -> Position {
+        self.owned_bytes += payload.heap_bytes();
         let position = match self.first_hole {
             NO_HOLE => self.extend(),
             hole => self.unlink(hole),
         };
         let cell = Cell::inline(name).unwrap_or_else(|| self.update_chunk(position, |chunk| chunk.spill(name)));
-        self.owned_bytes += payload.heap_bytes();
-        *self.slot_mut(position) = (cell, payload);
+        let slots = &mut self.chunks[position as usize / CHUNK_SLOTS].slots;
+        match slots.get_mut(position as usize % CHUNK_SLOTS) {
+            Some(hole) => *hole = (cell, payload),
+            None => slots.push((cell, payload)),
+        }
         position
     }
 
-    /// Adds a slot, for the caller to fill.
+    /// Makes room for one more slot, for the caller to push.
+    #[inline]
     fn extend(&mut self) -> Position {
         let position = self.span;
         self.span = position.checked_add(1).expect("a table has fewer than 2^32 elements");
+        if self.chunks.last().is_none_or(|Chunk { slots, .. }| slots.len() == slots.capacity().min(CHUNK_SLOTS)) {
+            self.reserve(position);
+        }
+        position
+    }
+
+    #[cold]
+    fn reserve(&mut self, position: Position) {
         if (position as usize).is_multiple_of(CHUNK_SLOTS) {
             self.chunks.push(Chunk::default());
         }
         self.update_chunk(position, |Chunk { slots, .. }| {
-            if slots.len() == slots.capacity() {
-                slots.reserve_exact((position as usize).max(4).min(CHUNK_SLOTS - slots.len()));
-            }
-            slots.push((Cell([0; 16]), P::default()));
+            slots.reserve_exact((position as usize).max(4).min(CHUNK_SLOTS - slots.len()));
         });
-        position
     }
 
     /// Makes a hole of an element's slot.

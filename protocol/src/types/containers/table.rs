@@ -77,7 +77,7 @@ impl<P: Payload> Table<P> {
         self.slots.prefetch(Some(position));
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, name: &[u8]) -> Result<Position, Absent> {
         let hash = hash_of(name);
         self.index.find(hash, |position| self.slots.element(position).0 == name).ok_or(Absent(hash))

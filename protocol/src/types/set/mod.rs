@@ -143,7 +143,8 @@ impl Draft<'_, Set> {
     /// Says whether the member is new.
     #[inline]
     pub fn insert(&mut self, name: &[u8]) -> bool {
-        self.insert_packed(name).unwrap_or_else(|| {
+        let is_packed = matches!(self.view(), Form::Packed(_));
+        is_packed.then(|| self.insert_packed(name)).flatten().unwrap_or_else(|| {
             let is_new = self.enlarge(Change::None, Set::unpack).insert(name);
             self.note(if is_new { Change::Visible } else { Change::None });
             is_new
