@@ -10,6 +10,7 @@ mod compare;
 mod driver;
 mod embedded;
 mod idle;
+mod instructions;
 mod lineup;
 mod report;
 mod run;
@@ -34,6 +35,8 @@ enum Command {
     Types(types::Options),
     /// Measures commands on one element of a collection as it grows
     Growth(types::Options),
+    /// Counts the instructions of those same commands, with Valgrind
+    Instructions(instructions::Options),
     /// Measures how long one client waits while others fill the server
     Stall(stall::Options),
     /// Measures the memory and processor time of an empty server with no clients
@@ -50,6 +53,7 @@ fn main() -> ExitCode {
         Command::Compare(options) => compare::main(&options),
         Command::Types(options) => types::types(&options),
         Command::Growth(options) => types::growth(&options),
+        Command::Instructions(options) => instructions::main(&options),
         Command::Stall(options) => stall::main(&options),
         Command::Idle(options) => idle::main(&options),
         Command::Churn(options) => churn::main(&options),

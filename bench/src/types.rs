@@ -12,7 +12,7 @@ use crate::report::{median, megabytes, print_heading, print_row, ratio};
 use crate::script::{batches, endless};
 use crate::workload::Batch;
 
-const PIPELINE: usize = 1024;
+pub const PIPELINE: usize = 1024;
 const CONNECTIONS: usize = 4;
 
 /// The commands that are built for a row, and sent round and round.
@@ -61,14 +61,23 @@ const MEMORY_ROWS: &[(&str, &str)] = &[
 
 /// What fills one collection, and the operations on it. `N` is its size.
 #[rustfmt::skip]
-const GROWTH_ROWS: &[(&str, &[&str])] = &[
+pub const GROWTH_ROWS: &[(&str, &[&str])] = &[
     ("HSET k {:#} v", &["HGET k {:N}", "HSET k {:N} {:#}", "HRANDFIELD k"]),
     ("SADD k m{#}", &["SISMEMBER k m{N}", "SREM k m{N}; SADD k m{=}", "SRANDMEMBER k"]),
     ("ZADD k {1000000000} {:#}", &["ZSCORE k {:N}", "ZADD k {1000000000} {:N}", "ZRANK k {:N}", "ZRANGE k {N} {=}"]),
     ("RPUSH k {:#}", &["LPUSH k {:#}; RPOP k", "LINDEX k {N}", "LSET k {N} {:#}"]),
     ("XADD k {#}-1 field {:#}", &["XRANGE k {N} + COUNT 1", "XADD k MAXLEN ~ N * field {:#}"]),
 ];
-const SIZES: [usize; 6] = [10, 100, 1000, 10_000, 100_000, 1_000_000];
+pub const SIZES: [usize; 6] = [10, 100, 1000, 10_000, 100_000, 1_000_000];
+
+/// One of the scripts of `GROWTH_ROWS`, for a collection of this size.
+pub fn at_size(script: &str, size: usize) -> String {
+    script.replace("N}", &format!("{size}}}")).replace(" N ", &format!(" {size} "))
+}
+
+pub fn command_names(script: &str) -> String {
+    script.split(';').filter_map(|command| command.split_whitespace().next()).collect::<Vec<_>>().join("/")
+}
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -184,16 +193,12 @@ pub fn growth(options: &Options) -> Result<()> {
     let columns = ["Commands", "Server"].map(String::from).into_iter().chain(SIZES.map(|size| size.to_string()));
     print_heading("Nanoseconds a command, by the size of the collection:", &columns.collect::<Vec<_>>());
     for &(load, scripts) in GROWTH_ROWS.iter().filter(|row| options.wants(row.0)) {
-        let name = |script: &str| {
-            script.split(';').filter_map(|command| command.split_whitespace().next()).collect::<Vec<_>>().join("/")
-        };
-        let line = |script| contenders.iter().map(move |contender| vec![name(script), contender.name.clone()]);
+        let line = |script| contenders.iter().map(move |contender| vec![command_names(script), contender.name.clone()]);
         let mut lines: Vec<Vec<String>> = scripts.iter().copied().flat_map(line).collect();
         for size in SIZES {
             let field = Field::start(&contenders, core, (load, size))?;
             for (script, lines) in scripts.iter().zip(lines.chunks_mut(contenders.len())) {
-                let script = script.replace("N}", &format!("{size}}}")).replace(" N ", &format!(" {size} "));
-                let speeds = field.measure(&script, size.max(50_000), false, options.runs, seconds)?;
+                let speeds = field.measure(&at_size(script, size), size.max(50_000), false, options.runs, seconds)?;
                 lines.iter_mut().zip(speeds).for_each(|(line, speed)| line.push(format!("{:.0}", 1e9 / speed)));
             }
         }
