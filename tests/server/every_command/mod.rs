@@ -1,5 +1,6 @@
 //! Kinds of fault that any one command could have. Each test goes through every command in the table that has keys.
 
+mod races;
 mod samples;
 
 use std::collections::BTreeSet;
@@ -8,7 +9,7 @@ use almandine_harness::{Client, Value, wait_until};
 use samples::{Sample, TYPES, fill, state};
 
 use crate::launch::almandine;
-use crate::scenes::{answer, batch, blocked, expect, let_pass, peak_kilobytes, together};
+use crate::scenes::{answer, batch, blocked, expect, let_pass, peak_kilobytes};
 
 fn in_both_forms() -> impl Iterator<Item = (Sample, bool)> {
     samples::all().flat_map(|sample| [(sample, false), (sample, true)])
@@ -228,31 +229,6 @@ fn extreme_numbers_cost_no_panic_and_no_memory() {
         }
     }
     assert!(peak_kilobytes(&server) < 100_000, "{}", peak_kilobytes(&server));
-}
-
-#[test]
-fn an_add_that_races_with_pops_counts_only_its_own_element() {
-    let server = almandine(3).start();
-    for (add, pop, len) in [
-        ("SADD k N", "SPOP k", "SCARD k"),
-        ("ZADD k 1 N", "ZPOPMIN k", "ZCARD k"),
-        ("HSET k N v", "HGETDEL k FIELDS 1 N", "HLEN k"),
-    ] {
-        server.client().run("FLUSHALL");
-        let changes = together(&server, 3, |index, client| {
-            let lines =
-                (0..20_000).map(|number| if index == 0 { add } else { pop }.replace(" N", &format!(" {}", number % 3)));
-            let change = |reply: &Value| match reply {
-                Value::Integer(added @ (0 | 1)) => *added,
-                Value::Array(items) => -i64::from(items.first().is_some_and(|item| !item.is_null())),
-                Value::Bulk(_) => -1,
-                Value::NullBulk => 0,
-                _ => panic!("{add} or {pop} gave {reply:?}"),
-            };
-            batch(client, lines).iter().map(change).sum::<i64>()
-        });
-        assert_eq!(changes.iter().sum::<i64>(), server.client().run(len).integer(), "{add}");
-    }
 }
 
 #[test]
