@@ -6,6 +6,7 @@ mod bitmap;
 mod blocking;
 mod connection;
 mod etag;
+mod etag_model;
 mod every_command;
 mod expiry;
 mod geo;
@@ -23,6 +24,8 @@ mod listeners;
 mod pipelining;
 mod reference;
 mod scenes;
+#[path = "../peers/seed.rs"]
+mod seed;
 mod set;
 mod settings;
 mod sorted_set;
