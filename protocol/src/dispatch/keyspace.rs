@@ -121,7 +121,7 @@ fn work<T: Collection, R>(
     buffer: Vec<u8>,
     change: impl FnOnce(&mut Draft<'_, T>) -> R,
 ) -> (R, Edited<T>) {
-    let mut draft = Draft::lent(form, buffer);
+    let mut draft = Draft::lent(form, buffer, None);
     (change(&mut draft), Edited::from(draft))
 }
 

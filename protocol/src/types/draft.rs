@@ -1,5 +1,7 @@
 //! A collection that is being changed.
 
+use std::marker::PhantomData;
+
 use super::{Form, View};
 
 /// What has been done to a collection, in ascending order of who must know.
@@ -24,27 +26,32 @@ enum State<'a, T> {
 /// A collection to change: one that a key has lent, or by default an empty one of its own.
 ///
 /// A large one changes in place. A packed one is copied on its first change, and the copy is stored afterwards.
+///
+/// Only the types reach the collection itself. Each of their methods that changes it says so to [`log`](Self::log).
 pub struct Draft<'a, T> {
     state: State<'a, T>,
     buffer: Vec<u8>,
     change: Change,
+    journal: Option<&'a mut Vec<u8>>,
+    /// Makes `'a` invariant, so that a lent draft cannot be overwritten, past its journal, with one that owns itself.
+    lender: PhantomData<fn(&'a ()) -> &'a ()>,
 }
 
-impl<T> Default for Draft<'_, T> {
+impl<T> Default for Draft<'static, T> {
     fn default() -> Self {
-        Self { state: State::Buffered, buffer: Vec::new(), change: Change::None }
+        Self { state: State::Buffered, buffer: Vec::new(), change: Change::None, journal: None, lender: PhantomData }
     }
 }
 
 impl<'a, T> Draft<'a, T> {
-    /// `buffer` is only for its memory.
+    /// `buffer` is only for its memory. Each change appends its record to `journal`.
     #[inline]
-    pub fn lent(form: Form<&'a [u8], &'a mut T>, buffer: Vec<u8>) -> Self {
+    pub fn lent(form: Form<&'a [u8], &'a mut T>, buffer: Vec<u8>, journal: Option<&'a mut Vec<u8>>) -> Self {
         let state = match form {
             Form::Packed(bytes) => State::Lent(bytes),
             Form::Large(large) => State::Borrowed(large),
         };
-        Self { state, buffer, change: Change::None }
+        Self { state, buffer, change: Change::None, journal, lender: PhantomData }
     }
 
     #[inline]
@@ -57,15 +64,23 @@ impl<'a, T> Draft<'a, T> {
         }
     }
 
+    /// Has `write` append the record of a change, if there is a journal.
+    #[inline(always)]
+    pub(super) fn log(&mut self, write: impl FnOnce(&mut Vec<u8>)) {
+        if let Some(journal) = &mut self.journal {
+            write(journal);
+        }
+    }
+
     /// The collection, to be changed. A packed one that ends up empty must end up with no bytes.
     #[inline]
-    pub fn edit(&mut self) -> Form<&mut Vec<u8>, &mut T> {
+    pub(super) fn edit(&mut self) -> Form<&mut Vec<u8>, &mut T> {
         self.edit_as(Change::Visible)
     }
 
     /// As `edit`, for a lesser change. With `Change::None`, the caller [`note`](Self::note)s any change that it makes.
     #[inline]
-    pub fn edit_as(&mut self, change: Change) -> Form<&mut Vec<u8>, &mut T> {
+    pub(super) fn edit_as(&mut self, change: Change) -> Form<&mut Vec<u8>, &mut T> {
         self.note(change);
         if let State::Lent(bytes) = self.state {
             self.buffer.clear();
@@ -80,13 +95,13 @@ impl<'a, T> Draft<'a, T> {
     }
 
     #[inline]
-    pub fn note(&mut self, change: Change) {
+    pub(super) fn note(&mut self, change: Change) {
         self.change = self.change.max(change);
     }
 
     /// The large form, which `unpack` makes if the collection is packed. As `edit_as`, otherwise.
     #[inline]
-    pub fn enlarge(&mut self, change: Change, unpack: impl FnOnce(&[u8]) -> T) -> &mut T {
+    pub(super) fn enlarge(&mut self, change: Change, unpack: impl FnOnce(&[u8]) -> T) -> &mut T {
         self.note(change);
         if let Form::Packed(bytes) = self.view() {
             self.state = State::Owned(Box::new(unpack(bytes)));

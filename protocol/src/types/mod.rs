@@ -3,6 +3,9 @@
 //! A small collection is *packed*: a string of bytes, which lies inside its record. One that outgrows that becomes
 //! *large*: a structure on the heap. No bytes at all are the packed form of an absent key. A type gives its operations
 //! as methods of [`View`] and [`Draft`], so that no command needs to know the form.
+//!
+//! Each collection has a language of *changes*, in its `changes` module, which the log and checkpoints store. A change
+//! is an outcome: it depends on neither the form, a hash seed, the clock nor chance. A code keeps its meaning for ever.
 
 pub mod bitmap;
 pub mod containers;
@@ -11,10 +14,14 @@ pub mod geo;
 pub mod hash;
 pub mod hyperloglog;
 pub mod list;
+mod parts;
 pub mod set;
 pub mod sorted_set;
+#[cfg(test)]
+mod stored;
 pub mod stream;
 
+use almandine_core::coding::Malformed;
 pub use containers::{Element, Elements, Expiring};
 pub use draft::{Change, Draft};
 
@@ -81,8 +88,18 @@ pub trait Collection: Clone + Send + Sync + 'static {
         None
     }
 
-    /// Removes up to `most` of the elements whose expiry is before `now`.
+    /// Removes up to `most` of the elements whose expiry is before `now`, in order of expiry and then of name.
     fn expire(&mut self, _now: i64, _most: usize) {}
+
+    /// Applies a draft's journal, or a part of a description, to what it began from, in either form. It removes no
+    /// element for having expired. After an error, some of the changes may have been made.
+    fn replay(_draft: &mut Draft<'_, Self>, _changes: &[u8]) -> Result<(), Malformed> {
+        Err(Malformed)
+    }
+
+    /// Gives the changes that make this collection of an absent key, in parts of about 256 KB, or one element if that
+    /// is more. The key exists after each part. The collection must not be void.
+    fn describe(&self, _part: &mut dyn FnMut(&[u8])) {}
 
     /// Starts loading what the lines of the step before lead to, on the way to `aim`. Step 0 has the collection's own
     /// fields. Says whether there is another step, but must bear any number.

@@ -49,7 +49,7 @@ impl<T: Elements> Stored<T> {
             Form::Packed(bytes) => Form::Packed(&bytes[..]),
             Form::Large(large) => Form::Large(large),
         };
-        let mut draft = Draft::lent(lent, Vec::new());
+        let mut draft = Draft::lent(lent, Vec::new(), None);
         let (result, is_visible) = (change(&mut draft), draft.change() == Change::Visible);
         match draft.finish() {
             (bytes, Some(Form::Packed(()))) => self.0 = Form::Packed(bytes),

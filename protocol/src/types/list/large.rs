@@ -5,10 +5,12 @@
 
 use std::collections::VecDeque;
 
+use almandine_core::coding::{Decoder, Malformed};
 use almandine_core::prefetch;
 
-use super::{End, block};
-use crate::types::{Aim, Collection, Type};
+use super::{End, block, changes};
+use crate::types::parts::Parts;
+use crate::types::{Aim, Collection, Draft, Type};
 
 #[derive(Clone)]
 struct Node {
@@ -53,6 +55,14 @@ impl Collection for List {
 
     fn heap_bytes(&self) -> usize {
         self.block_bytes + self.nodes.capacity() * size_of::<Node>()
+    }
+
+    fn replay(draft: &mut Draft<'_, Self>, changes: &[u8]) -> Result<(), Malformed> {
+        changes::replay(draft, Decoder(changes))
+    }
+
+    fn describe(&self, part: &mut dyn FnMut(&[u8])) {
+        Parts::of(part, |parts| changes::describe(self, parts));
     }
 
     #[inline]

@@ -1,6 +1,7 @@
 //! Lists. A packed one is a single [`block`], and a large one is many.
 
 mod block;
+mod changes;
 mod large;
 
 use std::ops::Range;
@@ -63,6 +64,7 @@ impl<'a> View<'a, List> {
 impl Draft<'_, List> {
     #[inline]
     pub fn push(&mut self, end: End, element: &[u8]) {
+        self.log(|to| changes::push(to, end, element));
         let add = |bytes: &mut Vec<u8>| block::insert(bytes, end.indexes(0, block::len(bytes)).start, element);
         let list = match self.edit() {
             Form::Packed(bytes) if block::has_room(bytes, element) => return add(bytes),
@@ -85,6 +87,7 @@ impl Draft<'_, List> {
         if count == 0 {
             return;
         }
+        self.log(|to| changes::discard(to, end, count));
         match self.edit() {
             Form::Packed(bytes) => block::remove(bytes, end.indexes(count, block::len(bytes))),
             Form::Large(list) => {
@@ -103,6 +106,7 @@ impl Draft<'_, List> {
 
     /// Puts `element` at `index`, in place of the `replaced` elements there: none or one. The list must not be empty.
     pub fn splice(&mut self, index: usize, replaced: usize, element: &[u8]) {
+        self.log(|to| changes::splice(to, index, replaced, element));
         let splice = |bytes: &mut Vec<u8>, index| {
             block::remove(bytes, index..index + replaced);
             block::insert(bytes, index, element);
@@ -117,6 +121,14 @@ impl Draft<'_, List> {
 
     /// Removes up to `most` elements that equal `unwanted`, nearest to `end` first. Returns how many it has removed.
     pub fn remove_equal(&mut self, end: End, unwanted: &[u8], most: usize) -> usize {
+        let removed = self.purge(end, unwanted, most);
+        if removed > 0 {
+            self.log(|to| changes::remove_equal(to, end, unwanted, removed));
+        }
+        removed
+    }
+
+    fn purge(&mut self, end: End, unwanted: &[u8], most: usize) -> usize {
         let purge = |bytes: &mut Vec<u8>, most: usize| {
             let len = block::len(bytes);
             let places = View::<List>::Packed(bytes).walk(end).enumerate().filter(|&(_, element)| element == unwanted);

@@ -194,7 +194,7 @@ impl Draft<'_, Set> {
     }
 }
 
-impl<N: AsRef<[u8]>> FromIterator<N> for Draft<'_, Set> {
+impl<N: AsRef<[u8]>> FromIterator<N> for Draft<'static, Set> {
     fn from_iter<I: IntoIterator<Item = N>>(members: I) -> Self {
         let mut draft = Self::default();
         for name in members {

@@ -122,7 +122,7 @@ fn place(bytes: &mut Vec<u8>, old_rank: Option<usize>, rank: usize, name: &[u8],
 }
 
 /// Of a repeated name, the last score counts.
-impl<N: AsRef<[u8]>> FromIterator<(N, f64)> for Draft<'_, SortedSet> {
+impl<N: AsRef<[u8]>> FromIterator<(N, f64)> for Draft<'static, SortedSet> {
     fn from_iter<I: IntoIterator<Item = (N, f64)>>(members: I) -> Self {
         let mut draft = Self::default();
         for (name, score) in members {
