@@ -81,17 +81,24 @@ impl<'a, T> Draft<'a, T> {
     /// As `edit`, for a lesser change. With `Change::None`, the caller [`note`](Self::note)s any change that it makes.
     #[inline]
     pub(super) fn edit_as(&mut self, change: Change) -> Form<&mut Vec<u8>, &mut T> {
+        self.edit_with_journal(change).0
+    }
+
+    /// As `edit_as`, for a change that is journalled as it goes.
+    #[inline]
+    pub(super) fn edit_with_journal(&mut self, change: Change) -> (Form<&mut Vec<u8>, &mut T>, Option<&mut Vec<u8>>) {
         self.note(change);
         if let State::Lent(bytes) = self.state {
             self.buffer.clear();
             self.buffer.extend_from_slice(bytes);
             self.state = State::Buffered;
         }
-        match &mut self.state {
+        let form = match &mut self.state {
             State::Lent(_) | State::Buffered => Form::Packed(&mut self.buffer),
-            State::Borrowed(large) => Form::Large(large),
-            State::Owned(large) => Form::Large(large),
-        }
+            State::Borrowed(large) => Form::Large(&mut **large),
+            State::Owned(large) => Form::Large(&mut **large),
+        };
+        (form, self.journal.as_deref_mut())
     }
 
     #[inline]

@@ -20,7 +20,13 @@ impl Parts<'_> {
     /// Where the next record goes. It is empty if that record begins a part.
     #[inline]
     pub fn room(&mut self) -> &mut Vec<u8> {
-        if self.bytes.len() >= PART_BYTES {
+        self.room_after(0)
+    }
+
+    /// As `room`, where a new part would have to repeat so many bytes of names. They must not be most of it.
+    #[inline]
+    pub fn room_after(&mut self, repeated: usize) -> &mut Vec<u8> {
+        if self.bytes.len() >= PART_BYTES.max(2 * repeated) {
             (self.part)(&self.bytes);
             self.bytes.clear();
         }

@@ -5,7 +5,7 @@ use super::{is_option, misused, no_group, stream};
 use crate::commands::introspection::help;
 use crate::dispatch::{Call, Command, CommandError, Flags, KeyFlags, KeySpec, Outcome};
 use crate::types::Draft;
-use crate::types::stream::{Group, Log, Stream};
+use crate::types::stream::{GroupDraft, Log, Stream};
 
 const INSERT: &[KeySpec] = &[KeySpec::at(2, &[KeyFlags::RW, KeyFlags::INSERT])];
 const DELETE: &[KeySpec] = &[KeySpec::at(2, &[KeyFlags::RW, KeyFlags::DELETE])];
@@ -73,7 +73,7 @@ fn require(stream: &Draft<'_, Stream>) -> Outcome {
 }
 
 /// Changes the group that the request names.
-fn edit_group<R>(call: &mut Call<'_>, edit: impl FnOnce(&mut Group, Log<'_>) -> R) -> Result<R, CommandError> {
+fn edit_group<R>(call: &mut Call<'_>, edit: impl FnOnce(&mut GroupDraft<'_>, Log<'_>) -> R) -> Result<R, CommandError> {
     call.store.edit::<Stream, _>(call.key(2), |stream| {
         require(stream)?;
         stream.edit_group(call.args[3], edit).ok_or_else(|| no_group(call.args))
@@ -89,7 +89,7 @@ fn create(call: &mut Call<'_>) -> Outcome {
         }
         excess.map_or(Ok(()), Err)?;
         let last_id = if call.args[4] == b"$" { stream.view().log().history.last_id } else { parse_id(call.args[4])? };
-        if !stream.create_group(call.args[3], Group::new(last_id, options.entries_read)) {
+        if !stream.create_group(call.args[3], last_id, options.entries_read) {
             return Err(CommandError::Fixed("BUSYGROUP Consumer Group name already exists"));
         }
         call.reply.ok();
@@ -102,8 +102,8 @@ fn set_id(call: &mut Call<'_>) -> Outcome {
     let excess = (call.args.len() > 7).then(|| misused(call, "XGROUP"));
     edit_group(call, |group, log| -> Outcome {
         excess.map_or(Ok(()), Err)?;
-        group.last_id = if text == b"$" { log.history.last_id } else { parse_bound(text, 0)? };
-        group.entries_read = entries_read;
+        let last_id = if text == b"$" { log.history.last_id } else { parse_bound(text, 0)? };
+        group.set_progress(last_id, entries_read);
         Ok(())
     })??;
     call.reply.ok();

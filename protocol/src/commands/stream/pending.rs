@@ -6,7 +6,7 @@ use super::id::{parse_id, parse_ids, parse_interval, parse_start, write_id};
 use super::{DELETE, READ, UPDATE, VARYING, is_option, no_key_or_group, stream, write_all, write_entry};
 use crate::dispatch::{Call, Command, CommandError, Flags, Outcome};
 use crate::resp::{Reply, parse_integer};
-use crate::types::stream::{Claim, Claimed, Group, Id, Log, Stream};
+use crate::types::stream::{Claim, Claimed, Group, GroupDraft, Id, Log, Stream};
 
 /// XAUTOCLAIM looks at this many pending entries for each that it may claim.
 const LOOKS_PER_CLAIM: usize = 10;
@@ -108,7 +108,7 @@ fn sum_up(reply: &mut Reply, group: &Group) {
 }
 
 /// Changes the group that the request names, and replies.
-fn edit_group(call: &mut Call<'_>, edit: impl FnOnce(&mut Group, Log<'_>, &mut Reply) -> Outcome) -> Outcome {
+fn edit_group(call: &mut Call<'_>, edit: impl FnOnce(&mut GroupDraft<'_>, Log<'_>, &mut Reply) -> Outcome) -> Outcome {
     call.store.edit::<Stream, _>(call.key(1), |stream| {
         let outcome = stream.edit_group(call.args[2], |group, log| edit(group, log, call.reply));
         outcome.unwrap_or_else(|| Err(no_key_or_group(call.args[1], call.args[2], "'")))
@@ -162,7 +162,8 @@ fn xclaim(call: &mut Call<'_>) -> Outcome {
     edit_group(call, |group, log, reply| {
         let mut claim = plain_claim(args, now, "XCLAIM")?;
         let mut ids: Vec<Id> = args[5..].iter().map_while(|text| parse_id(text).ok()).collect();
-        group.last_id = group.last_id.max(parse_claim_options(args, 5 + ids.len(), &mut claim)?);
+        let last_id = parse_claim_options(args, 5 + ids.len(), &mut claim)?;
+        group.set_progress(group.last_id.max(last_id), group.entries_read);
         group.see(args[3], now);
         ids.retain(|&id| group.claim(&log, args[3], id, &claim) == Claimed::Yes);
         write_claimed(reply, &log, &ids, &claim);

@@ -3,7 +3,6 @@
 use super::id::{parse_id, parse_ids, parse_new_id, write_id};
 use super::{DELETE, NO_KEY, UPDATE, VARYING, is_option, limit, stream};
 use crate::dispatch::{Call, Command, CommandError, Flags, Outcome, Target};
-use crate::types::Change;
 use crate::types::stream::{History, Id, Keep, NewId, Stream, Trim};
 
 /// What `~` removes at most, unless LIMIT says otherwise.
@@ -129,10 +128,7 @@ fn xadd(call: &mut Call<'_>) -> Outcome {
         if fields.iter().map(|string| string.len()).sum::<usize>() > MAX_ENTRY_BYTES {
             return Err(CommandError::Fixed("ERR Elements are too large to be stored"));
         }
-        stream.edit_entries(Change::Visible, |entries| {
-            entries.push(id, fields);
-            trim.map(|trim| entries.trim(trim))
-        });
+        stream.add(id, fields, trim);
         write_id(call.reply, id);
         Ok(())
     })
@@ -145,7 +141,7 @@ fn xtrim(call: &mut Call<'_>) -> Outcome {
     }
     let trim = options.finish(true)?;
     call.store.edit::<Stream, _>(call.key(1), |stream| {
-        call.reply.count(trim.map_or(0, |trim| stream.remove_entries(|entries| entries.trim(trim))));
+        call.reply.count(trim.map_or(0, |trim| stream.trim(trim)));
         Ok(())
     })
 }
@@ -153,7 +149,7 @@ fn xtrim(call: &mut Call<'_>) -> Outcome {
 fn xdel(call: &mut Call<'_>) -> Outcome {
     call.store.edit::<Stream, _>(call.key(1), |stream| {
         let ids = if stream.view().exists() { parse_ids(&call.args[2..])? } else { Default::default() };
-        call.reply.count(stream.remove_entries(|entries| ids.iter().filter(|&&id| entries.remove(id)).count()));
+        call.reply.count(stream.delete(&ids));
         Ok(())
     })
 }
@@ -189,7 +185,7 @@ fn xsetid(call: &mut Call<'_>) -> Outcome {
             max_deleted_id: if max_deleted_id == Id::ZERO { log.history.max_deleted_id } else { max_deleted_id },
             entries_added: entries_added.unwrap_or(log.history.entries_added),
         };
-        stream.edit_entries(Change::Quiet, |entries| entries.set_history(history));
+        stream.set_history(history);
         call.reply.ok();
         Ok(())
     })

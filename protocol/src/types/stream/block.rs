@@ -12,6 +12,8 @@
 
 use std::ops::Range;
 
+use almandine_core::coding::{Decoder, Encoder, Malformed};
+
 use super::{Id, node_size};
 
 const MAX_ENTRIES: u8 = 100;
@@ -41,10 +43,45 @@ impl Block {
     pub fn begin(id: Id, fields: &[&[u8]], capacity: usize) -> Self {
         let names = || fields.iter().copied().step_by(2);
         let mut body = Vec::with_capacity(capacity);
-        put_number(&mut body, names().map(string_bytes).sum::<usize>() as u64);
-        names().for_each(|name| put_string(&mut body, name));
+        body.put_number(names().map(string_bytes).sum::<usize>() as u64);
+        names().for_each(|name| body.put_bytes(name));
         let node_bytes = node_size::of_head(fields).min(MAX_NODE_BYTES) as u16;
         Self { head: Head { base: id, top: id, len: 0, added: 0, node_bytes }, body }
+    }
+
+    /// A block from stored bytes, and the ID of its last entry. All other reading trusts a body.
+    pub fn checked(
+        base: Id,
+        top: Id,
+        added: usize,
+        node_bytes: usize,
+        body: &[u8],
+    ) -> Result<(Self, Option<Id>), Malformed> {
+        fn count_strings(bytes: &[u8]) -> Result<usize, Malformed> {
+            let (mut from, mut count) = (Decoder(bytes), 0);
+            while !from.is_empty() {
+                from.bytes()?;
+                count += 1;
+            }
+            if count > 0 { Ok(count) } else { Err(Malformed) }
+        }
+        let mut from = Decoder(body);
+        let (names, mut len, mut last) = (count_strings(from.bytes()?)?, 0, None);
+        while !from.is_empty() {
+            let (shape, millis) = (from.size()?, base.millis.checked_add(from.number()?).ok_or(Malformed)?);
+            let id = Id { millis, sequence: from.number()? };
+            let strings = count_strings(from.take(shape / 2)?)?;
+            let is_paired = if shape.is_multiple_of(2) { strings == names } else { strings.is_multiple_of(2) };
+            if !is_paired || !(base..=top).contains(&id) || Some(id) <= last {
+                return Err(Malformed);
+            }
+            (len, last) = (len + 1, Some(id));
+        }
+        if len > added || added > MAX_ENTRIES.into() || node_bytes > MAX_NODE_BYTES {
+            return Err(Malformed);
+        }
+        let head = Head { base, top, len: len as u8, added: added as u8, node_bytes: node_bytes as u16 };
+        Ok((Self { head, body: body.to_vec() }, last))
     }
 
     #[inline]
@@ -66,11 +103,11 @@ impl Block {
             bytes += string_bytes(string);
             node_bytes += node_size::of_string(string);
         }
-        put_number(&mut self.body, (2 * bytes + 1 - skipped) as u64);
-        put_number(&mut self.body, id.millis - self.head.base.millis);
-        put_number(&mut self.body, id.sequence);
+        self.body.put_number((2 * bytes + 1 - skipped) as u64);
+        self.body.put_number(id.millis - self.head.base.millis);
+        self.body.put_number(id.sequence);
         self.body.reserve(bytes);
-        strings().for_each(|string| put_string(&mut self.body, string));
+        strings().for_each(|string| self.body.put_bytes(string));
 
         let head = &mut self.head;
         head.node_bytes = (usize::from(head.node_bytes) + node_bytes).min(MAX_NODE_BYTES) as u16;
@@ -201,15 +238,6 @@ impl<'a> Iterator for Strings<'a> {
 }
 
 #[inline(always)]
-fn put_number(bytes: &mut Vec<u8>, mut number: u64) {
-    while number >= 0x80 {
-        bytes.push(number as u8 | 0x80);
-        number >>= 7;
-    }
-    bytes.push(number as u8);
-}
-
-#[inline(always)]
 fn take_number(bytes: &mut &[u8]) -> u64 {
     let (mut number, mut shift) = (0, 0);
     while let Some(&byte) = bytes.split_off_first() {
@@ -225,12 +253,6 @@ fn take_number(bytes: &mut &[u8]) -> u64 {
 #[inline(always)]
 fn string_bytes(string: &[u8]) -> usize {
     (string.len() | 1).ilog2() as usize / 7 + 1 + string.len()
-}
-
-#[inline(always)]
-fn put_string(bytes: &mut Vec<u8>, string: &[u8]) {
-    put_number(bytes, string.len() as u64);
-    bytes.extend_from_slice(string);
 }
 
 #[inline(always)]

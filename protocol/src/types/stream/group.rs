@@ -13,7 +13,7 @@ use super::{History, Id, Log};
 const PENDING_BYTES: usize = 2 * (size_of::<(Id, Pending)>() + size_of::<Id>());
 const CONSUMER_BYTES: usize = 2 * size_of::<(Name, Consumer)>();
 
-type Name = Arc<[u8]>;
+pub(super) type Name = Arc<[u8]>;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Pending {
@@ -22,7 +22,7 @@ pub struct Pending {
     pub deliveries: i64,
 }
 
-#[derive(Clone)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Consumer {
     /// When it last tried to read or to claim.
     pub seen_at: i64,
@@ -37,7 +37,7 @@ impl Consumer {
     }
 }
 
-#[derive(Clone, Default)]
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Group {
     pub last_id: Id,
     /// How many entries had been added when `last_id` was, if that is known.
@@ -69,7 +69,7 @@ pub enum Claimed {
 }
 
 impl Group {
-    pub fn new(last_id: Id, entries_read: Option<i64>) -> Self {
+    pub(super) fn new(last_id: Id, entries_read: Option<i64>) -> Self {
         Self { last_id, entries_read, ..Self::default() }
     }
 
@@ -106,7 +106,7 @@ impl Group {
     }
 
     /// Adds a consumer unless it is there, and says whether it did.
-    pub fn create_consumer(&mut self, name: &[u8], now: i64) -> bool {
+    pub(super) fn create_consumer(&mut self, name: &[u8], now: i64) -> bool {
         let is_new = !self.consumers.contains_key(name);
         if is_new {
             self.name_bytes += name.len();
@@ -116,27 +116,34 @@ impl Group {
     }
 
     /// Removes a consumer and its pending entries, and says how many those were.
-    pub fn remove_consumer(&mut self, name: &[u8]) -> usize {
-        let Some(consumer) = self.consumers.remove(name) else { return 0 };
+    pub(super) fn remove_consumer(&mut self, name: &[u8]) -> Option<usize> {
+        let consumer = self.consumers.remove(name)?;
         self.name_bytes -= name.len();
-        consumer.pending.iter().filter_map(|id| self.pending.remove(id)).count()
+        Some(consumer.pending.iter().filter_map(|id| self.pending.remove(id)).count())
     }
 
     /// Notes that a consumer has been seen. One that is not there is added.
-    pub fn see(&mut self, name: &[u8], now: i64) {
+    pub(super) fn see(&mut self, name: &[u8], now: i64) {
         match self.consumers.get_mut(name) {
             Some(consumer) => consumer.seen_at = now,
             None => drop(self.create_consumer(name, now)),
         }
     }
 
+    /// A consumer that is not there is added. Returns its name as an owner.
+    pub(super) fn set_times(&mut self, name: &[u8], seen_at: i64, active_at: Option<i64>) -> Name {
+        self.see(name, seen_at);
+        self.consumer(name).active_at = active_at;
+        self.name_of(name)
+    }
+
     /// Says whether the entry was pending.
-    pub fn acknowledge(&mut self, id: Id) -> bool {
+    pub(super) fn acknowledge(&mut self, id: Id) -> bool {
         self.pending.remove(&id).is_some_and(|pending| self.consumer(&pending.owner).pending.remove(&id))
     }
 
     /// Delivers the next entries, `most` at most, to a consumer that has been seen. Says how many.
-    pub fn deliver(&mut self, log: &Log<'_>, consumer: &[u8], most: usize, needs_ack: bool, now: i64) -> usize {
+    pub(super) fn deliver(&mut self, log: &Log<'_>, consumer: &[u8], most: usize, needs_ack: bool, now: i64) -> usize {
         let (owner, first_id, mut count) = (self.name_of(consumer), log.first_id(), 0);
         for entry in log.after(self.last_id).take(most) {
             match self.entries_read {
@@ -148,7 +155,7 @@ impl Group {
             }
             self.last_id = entry.id;
             if needs_ack {
-                self.assign(entry.id, Pending { owner: owner.clone(), delivered_at: now, deliveries: 1 }, now);
+                self.assign(entry.id, Pending { owner: owner.clone(), delivered_at: now, deliveries: 1 }, Some(now));
             }
             count += 1;
         }
@@ -157,7 +164,7 @@ impl Group {
 
     /// Delivers again a consumer's pending entries above `after`, `most` at most. One that the stream no longer has is
     /// listed but not counted as delivered.
-    pub fn redeliver(&mut self, log: &Log<'_>, consumer: &[u8], after: Id, most: usize, now: i64) -> Vec<Id> {
+    pub(super) fn redeliver(&mut self, log: &Log<'_>, consumer: &[u8], after: Id, most: usize, now: i64) -> Vec<Id> {
         let owned = self.consumers[consumer].pending.range(after..).filter(|&&id| id > after);
         let ids: Vec<Id> = owned.take(most).copied().collect();
         for id in ids.iter().filter(|&&id| log.get(id).is_some()) {
@@ -168,7 +175,7 @@ impl Group {
     }
 
     /// Gives an entry to a consumer that has been seen, if the terms allow.
-    pub fn claim(&mut self, log: &Log<'_>, consumer: &[u8], id: Id, claim: &Claim) -> Claimed {
+    pub(super) fn claim(&mut self, log: &Log<'_>, consumer: &[u8], id: Id, claim: &Claim) -> Claimed {
         if log.get(id).is_none() {
             return if self.acknowledge(id) { Claimed::Gone } else { Claimed::No };
         }
@@ -179,13 +186,14 @@ impl Group {
         };
         let deliveries = claim.deliveries.unwrap_or(old_deliveries.wrapping_add(claim.is_delivery.into()));
         let pending = Pending { owner: self.name_of(consumer), delivered_at: claim.delivered_at, deliveries };
-        self.assign(id, pending, claim.now);
+        self.assign(id, pending, Some(claim.now));
         Claimed::Yes
     }
 
-    fn assign(&mut self, id: Id, pending: Pending, now: i64) {
+    /// The owner is active at `now`, if that is given.
+    pub(super) fn assign(&mut self, id: Id, pending: Pending, now: Option<i64>) {
         let owner = self.consumer(&pending.owner);
-        owner.active_at = Some(now);
+        owner.active_at = now.or(owner.active_at);
         let has_moved = owner.pending.insert(id);
         if let Some(old) = self.pending.insert(id, pending).filter(|_| has_moved) {
             self.consumer(&old.owner).pending.remove(&id);

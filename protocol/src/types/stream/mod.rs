@@ -12,6 +12,7 @@
 //! ```
 
 mod block;
+mod changes;
 mod group;
 mod id;
 mod node_size;
@@ -19,18 +20,21 @@ mod packed;
 mod reader;
 #[cfg(test)]
 mod tests;
+mod write;
 
 use std::collections::BTreeMap;
-use std::mem;
 
+use almandine_core::coding::Malformed;
 use almandine_core::prefetch;
 use block::Block;
 pub use block::Entry;
 pub use group::{Claim, Claimed, Consumer, Group};
 pub use id::{Id, NewId};
 pub use reader::Log;
+pub use write::GroupDraft;
 
-use super::{Aim, Change, Collection, Draft, Form, Type};
+use super::parts::Parts;
+use super::{Aim, Collection, Draft, Type};
 
 const MAX_PACKED_BYTES: usize = 1024;
 
@@ -70,7 +74,7 @@ pub struct Stream {
 
 /// A stream without its groups.
 #[derive(Clone, Default)]
-pub struct Entries {
+struct Entries {
     history: History,
     len: usize,
     older: BTreeMap<Id, Block>,
@@ -93,6 +97,14 @@ impl Collection for Stream {
         older.len() * BLOCK_BYTES + older_bytes + newest_bytes + self.group_bytes
     }
 
+    fn replay(draft: &mut Draft<'_, Self>, changes: &[u8]) -> Result<(), Malformed> {
+        changes::replay(draft, changes)
+    }
+
+    fn describe(&self, part: &mut dyn FnMut(&[u8])) {
+        Parts::of(part, |parts| changes::describe(self, parts));
+    }
+
     /// An entry is compared with the names at the start of the newest block, and goes to its end.
     #[inline]
     fn prefetch(&self, _: usize, _: &mut Aim<'_>) -> bool {
@@ -107,7 +119,7 @@ impl Collection for Stream {
 impl Entries {
     /// `id` must be above the last. `fields` are names and values in turn.
     #[inline]
-    pub fn push(&mut self, id: Id, fields: &[&[u8]]) {
+    fn push(&mut self, id: Id, fields: &[&[u8]]) {
         let field_bytes = fields.iter().map(|string| string.len()).sum();
         let block = match &mut self.newest {
             Some(block) if block.has_room(field_bytes) && id > block.head.base => block,
@@ -121,21 +133,25 @@ impl Entries {
 
     #[cold]
     fn begin_block(&mut self, id: Id, fields: &[&[u8]]) -> &mut Block {
-        // Enough for a small entry and the ends of the packed form.
-        let mut capacity = 128;
         // A block whose base is not below `id` is empty, and is there only because the last ID has been set back.
-        if let Some(mut full) = self.newest.take().filter(|block| block.head.base < id) {
-            // The next block will be much like this one.
-            capacity = (full.body.len() + full.body.len() / 8).min(4096);
+        self.newest.take_if(|block| block.head.base >= id);
+        // The next block will be much like the last. The first has room for a small entry and the packed form's ends.
+        let capacity = self.newest.as_ref().map_or(128, |full| (full.body.len() + full.body.len() / 8).min(4096));
+        self.push_block(Block::begin(id, fields, capacity))
+    }
+
+    fn push_block(&mut self, block: Block) -> &mut Block {
+        if let Some(mut full) = self.newest.take() {
             full.body.shrink_to_fit();
             self.older_bytes += full.body.len();
             self.older.insert(full.head.base, full);
         }
-        self.newest.insert(Block::begin(id, fields, capacity))
+        self.len += usize::from(block.head.len);
+        self.newest.insert(block)
     }
 
     /// Says whether the entry was there.
-    pub fn remove(&mut self, id: Id) -> bool {
+    fn remove(&mut self, id: Id) -> bool {
         let Some(base) = self.log().block_at(id).map(|block| block.head.base) else { return false };
         let (is_there, left) = self.change_block(base, |block| (block.remove(id), block.head.len));
         if is_there {
@@ -150,7 +166,7 @@ impl Entries {
 
     /// Removes the oldest entries, and says how many.
     #[inline]
-    pub fn trim(&mut self, Trim { keep, rough_limit }: Trim) -> usize {
+    fn trim(&mut self, Trim { keep, rough_limit }: Trim) -> usize {
         let old_len = self.len;
         let (least_len, bound) = match keep {
             Keep::Newest(len) => (len, None),
@@ -175,9 +191,18 @@ impl Entries {
         old_len - self.len
     }
 
-    /// The last ID must not be below any entry's.
-    pub fn set_history(&mut self, history: History) {
-        self.history = history;
+    /// Repeats a trim that has removed `count` entries, of which there must be as many.
+    fn remove_oldest(&mut self, mut count: usize, leaves_empty_block: bool) {
+        self.len -= count;
+        while let Some(head) = self.log().first_block().map(|block| block.head) {
+            let len = usize::from(head.len);
+            if len > count || (len == count && leaves_empty_block) {
+                self.change_block(head.base, |block| block.trim(count, None));
+                break;
+            }
+            self.drop_block(head.base);
+            count -= len;
+        }
     }
 
     fn change_block<R>(&mut self, base: Id, change: impl FnOnce(&mut Block) -> R) -> R {
@@ -198,85 +223,5 @@ impl Entries {
                 self.older_bytes -= self.newest.as_ref().map_or(0, |block| block.body.len());
             }
         }
-    }
-}
-
-impl Stream {
-    fn bytes_of_group(name: &[u8], group: &Group) -> usize {
-        2 * size_of::<(Box<[u8]>, Group)>() + name.len() + group.heap_bytes()
-    }
-}
-
-impl Draft<'_, Stream> {
-    /// Changes the entries. An absent stream is created.
-    #[inline]
-    pub fn edit_entries<R>(&mut self, change: Change, edit: impl FnOnce(&mut Entries) -> R) -> R {
-        let (mut own, mut buffer) = (None, None);
-        let entries = match self.edit_as(change) {
-            Form::Large(stream) => &mut stream.entries,
-            Form::Packed(bytes) => own.insert(packed::unpack(mem::take(*buffer.insert(bytes)))),
-        };
-        let result = edit(entries);
-        if let (Some(entries), Some(buffer)) = (own, buffer) {
-            if packed::fits(&entries) {
-                *buffer = packed::pack(entries);
-            } else {
-                self.enlarge(change, |_| Stream { entries, ..Stream::default() });
-            }
-        }
-        result
-    }
-
-    /// Lets `remove` work on the entries, if the stream exists, and passes on how many it has removed.
-    pub fn remove_entries(&mut self, remove: impl FnOnce(&mut Entries) -> usize) -> usize {
-        if !self.view().exists() {
-            return 0;
-        }
-        // Trimming may drop an empty block, which is a change though it removes no entry.
-        let count = self.edit_entries(Change::Quiet, remove);
-        if count > 0 {
-            self.note(Change::Visible);
-        }
-        count
-    }
-
-    fn enlarged(&mut self) -> &mut Stream {
-        self.enlarge(Change::Quiet, |bytes| Stream { entries: packed::unpack(bytes.to_vec()), ..Stream::default() })
-    }
-
-    /// Adds a group unless its name is taken, and says whether it did. An absent stream is created.
-    pub fn create_group(&mut self, name: &[u8], group: Group) -> bool {
-        if self.view().groups().contains_key(name) {
-            return false;
-        }
-        if !self.view().exists() {
-            self.note(Change::Visible);
-        }
-        let stream = self.enlarged();
-        stream.group_bytes += Stream::bytes_of_group(name, &group);
-        stream.groups.insert(name.into(), group);
-        true
-    }
-
-    /// Says whether the group was there.
-    pub fn destroy_group(&mut self, name: &[u8]) -> bool {
-        let Some(bytes) = self.view().groups().get(name).map(|group| Stream::bytes_of_group(name, group)) else {
-            return false;
-        };
-        let stream = self.enlarged();
-        stream.group_bytes -= bytes;
-        stream.groups.remove(name).is_some()
-    }
-
-    /// Changes a group, if it is there, in sight of the entries.
-    #[inline]
-    pub fn edit_group<R>(&mut self, name: &[u8], edit: impl FnOnce(&mut Group, Log<'_>) -> R) -> Option<R> {
-        let Form::Large(_) = self.view() else { return None };
-        let Stream { entries, groups, group_bytes } = self.enlarged();
-        let group = groups.get_mut(name)?;
-        *group_bytes -= group.heap_bytes();
-        let result = edit(group, entries.log());
-        *group_bytes += group.heap_bytes();
-        Some(result)
     }
 }
