@@ -118,7 +118,15 @@ impl<T: Observed> Stored<T> {
         (result, change == Change::Visible)
     }
 
-    fn check_twin(&self) {
+    pub fn expire(&mut self, now: i64, most: usize) {
+        for key in [&mut self.key, &mut self.twin] {
+            if let Form::Large(large) = &mut key.0 {
+                large.expire(now, most);
+            }
+        }
+    }
+
+    pub fn check_twin(&self) {
         assert_eq!(self.twin.view().exists(), self.view().exists());
         assert_eq!(T::observe(self.twin.view()), T::observe(self.view()));
     }

@@ -1,6 +1,6 @@
 //! When elements expire. Times are Unix milliseconds.
 
-use super::{Direction, Elements, Ranked};
+use super::{Direction, Elements, Ranked, changes};
 use crate::types::{Change, Draft, Form, View};
 
 /// The names of the elements that expire, in order of time. While there are none, this is a null pointer.
@@ -30,6 +30,13 @@ impl Deadlines {
     pub fn latest_of_all(&self, len: usize) -> Option<i64> {
         let times = self.0.as_ref().filter(|times| times.table().len() == len)?;
         times.range(0..len, Direction::Descending).next().map(|(_, time)| time)
+    }
+
+    /// Shows each name with its deadline, the earliest first.
+    pub fn for_each(&self, visit: impl FnMut(&[u8], i64)) {
+        if let Some(times) = &self.0 {
+            times.for_each(visit);
+        }
     }
 
     /// Forgets up to `most` deadlines before `now`, and has `remove` remove their elements.
@@ -64,11 +71,15 @@ impl<T: Expiring> Draft<'_, T> {
     /// The element must be there.
     pub fn set_deadline(&mut self, name: &[u8], time: i64) {
         debug_assert!(self.view().contains(name));
+        self.log(|to| changes::set_deadline(to, name, time));
         self.enlarge(Change::Visible, T::unpack).deadlines_mut().0.get_or_insert_default().set(name, time);
     }
 
     /// Says whether the element had a deadline.
     pub fn clear_deadline(&mut self, name: &[u8]) -> bool {
-        self.view().deadline(name).is_some() && self.enlarge(Change::Visible, T::unpack).deadlines_mut().clear(name)
+        self.view().deadline(name).is_some() && {
+            self.log(|to| changes::clear_deadline(to, name));
+            self.enlarge(Change::Visible, T::unpack).deadlines_mut().clear(name)
+        }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::{Packed, packed};
+use super::{Packed, changes, packed};
 use crate::types::{Change, Collection, Draft, Form, View};
 
 /// A collection of elements with distinct names. Each has a position below the collection's span.
@@ -19,8 +19,12 @@ pub trait Elements: Collection {
 
     fn get<'a>(view: View<'a, Self>, name: &[u8]) -> Option<Self::Value<'a>>;
 
-    fn remove(draft: &mut Draft<'_, Self>, name: &[u8]) -> bool;
+    /// Only for [`Draft::remove`], which journals it.
+    fn remove(draft: &mut Draft<'_, Self>, name: &[u8], _: Journalled) -> bool;
 }
+
+/// Says that the caller journals a change. No command can make one.
+pub struct Journalled(());
 
 pub type Element<'a, T> = (<T as Elements>::Name<'a>, <T as Elements>::Value<'a>);
 
@@ -98,7 +102,11 @@ impl<T: Elements> Draft<'_, T> {
     /// Says whether the element was there.
     #[inline]
     pub fn remove(&mut self, name: &[u8]) -> bool {
-        T::remove(self, name)
+        let was_there = T::remove(self, name, Journalled(()));
+        if was_there {
+            self.log(|to| changes::remove(to, name));
+        }
+        was_there
     }
 
     /// As `remove`, for a collection whose packed form is a packed table. `from_large` does it for the large form.

@@ -4,6 +4,7 @@
 //! [`Ranked`] table also keeps its elements in order, which serves both sorted sets and [`Deadlines`].
 
 mod buckets;
+pub(super) mod changes;
 mod deadlines;
 mod elements;
 mod index;
@@ -18,7 +19,7 @@ pub mod tests;
 use std::ops::Range;
 
 pub use deadlines::{Deadlines, Expiring};
-pub use elements::{Element, Elements};
+pub use elements::{Element, Elements, Journalled};
 pub use packed::Packed;
 pub use ranked::Ranked;
 pub use slots::Payload;

@@ -144,6 +144,18 @@ impl Ranked {
         })
     }
 
+    /// Shows every name and key, in order. The slots of a leaf lie anywhere, so they are loaded side by side.
+    #[inline]
+    pub fn for_each(&self, mut visit: impl FnMut(&[u8], i64)) {
+        let mut rank = 0;
+        while rank < self.table.len() {
+            let (leaf, _) = self.order.leaf_at(rank);
+            leaf.iter().for_each(|item| self.table.prefetch_slot(item.position));
+            leaf.iter().map(|&item| self.element(item)).for_each(|(name, key)| visit(name, key));
+            rank += leaf.len();
+        }
+    }
+
     #[cfg(test)]
     pub fn check(&self) {
         self.table.check();

@@ -5,7 +5,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use fastrand::Rng;
 
 use super::{Direction, Elements, Expiring, Packed, Ranked, Table, packed};
-use crate::types::{Change, Draft, Form, View};
+use crate::types::View;
+use crate::types::stored::Observed;
+pub use crate::types::stored::Stored;
 
 /// Runs a test with a few seeds, and prints each.
 pub fn with_seeds(seeds: u64, test: impl Fn(&mut Rng)) {
@@ -28,41 +30,12 @@ pub fn name(random: &mut Rng, choices: usize) -> Vec<u8> {
     }
 }
 
-/// A key, as the store keeps one between commands.
-pub struct Stored<T>(Form<Vec<u8>, T>);
+/// The elements in order of name, each with what `more` says of it.
+pub fn by_name<T: Elements, M>(view: View<'_, T>, more: impl Fn(&[u8]) -> M) -> BTreeMap<Vec<u8>, M> {
+    view.elements().map(|(name, _)| (name.as_ref().to_vec(), more(name.as_ref()))).collect()
+}
 
-impl<T: Elements> Stored<T> {
-    pub fn new() -> Self {
-        Self(Form::Packed(Vec::new()))
-    }
-
-    pub fn view(&self) -> View<'_, T> {
-        match &self.0 {
-            Form::Packed(bytes) => Form::Packed(bytes),
-            Form::Large(large) => Form::Large(large),
-        }
-    }
-
-    /// Also says whether the change was visible.
-    pub fn edit<R>(&mut self, change: impl FnOnce(&mut Draft<'_, T>) -> R) -> (R, bool) {
-        let lent = match &mut self.0 {
-            Form::Packed(bytes) => Form::Packed(&bytes[..]),
-            Form::Large(large) => Form::Large(large),
-        };
-        let mut draft = Draft::lent(lent, Vec::new(), None);
-        let (result, is_visible) = (change(&mut draft), draft.change() == Change::Visible);
-        match draft.finish() {
-            (bytes, Some(Form::Packed(()))) => self.0 = Form::Packed(bytes),
-            (_, Some(Form::Large(large))) => self.0 = Form::Large(*large),
-            (_, None) => {}
-        }
-        (result, is_visible)
-    }
-
-    pub fn large(&mut self) -> Option<&mut T> {
-        if let Form::Large(large) = &mut self.0 { Some(large) } else { None }
-    }
-
+impl<T: Elements + Observed> Stored<T> {
     /// Checks that listing, scanning and drawing all show these names, which are in order.
     pub fn check_names(&self, expected: &[&Vec<u8>], random: &mut Rng) {
         let view = self.view();
@@ -90,6 +63,7 @@ impl<T: Elements> Stored<T> {
 
     /// Removes these names, which are all that it has, and checks that a large form's memory follows.
     pub fn check_emptying(mut self, names: &[&Vec<u8>]) {
+        self.rebuild_twin();
         for (done, name) in names.iter().enumerate() {
             let left = names.len() - done;
             let bytes = self.large().map_or(left * 16, |large| large.heap_bytes());
@@ -100,13 +74,16 @@ impl<T: Elements> Stored<T> {
     }
 }
 
-impl<T: Expiring> Stored<T> {
+impl<T: Expiring + Observed> Stored<T> {
     /// Sets, clears or passes a deadline, here and in a model of each element's value and deadline.
     pub fn play_with_deadlines<V>(&mut self, model: &mut Model<V>, name: &[u8], random: &mut Rng) {
         let time = random.i64(0..100);
         match (model.get_mut(name), random.u8(..20)) {
             (_, 0) => {
-                self.large().into_iter().for_each(|large| large.expire(time / 8, usize::MAX));
+                // Which of several equal deadlines goes first must not depend on the layout.
+                self.expire(time / 8, 1);
+                self.check_twin();
+                self.expire(time / 8, usize::MAX);
                 model.retain(|_, (_, deadline)| deadline.is_none_or(|deadline| deadline >= time / 8));
             }
             (Some((_, deadline)), 1..5) => {

@@ -2,13 +2,16 @@
 //!
 //! The packed form is a packed table in the order of insertion, whose payloads are the values.
 
+mod changes;
 #[cfg(test)]
 mod tests;
 mod value;
 
+use almandine_core::coding::{Decoder, Malformed};
 use value::Value;
 
-use super::containers::{Deadlines, Elements, Expiring, Packed, Table, packed};
+use super::containers::{Deadlines, Elements, Expiring, Journalled, Packed, Table, packed};
+use super::parts::Parts;
 use super::{Aim, Change, Collection, Draft, Form, Type, View};
 
 #[derive(Clone, Default)]
@@ -57,6 +60,14 @@ impl Collection for Hash {
         self.deadlines.expire(now, most, |name| _ = self.fields.remove(name));
     }
 
+    fn replay(draft: &mut Draft<'_, Self>, changes: &[u8]) -> Result<(), Malformed> {
+        changes::replay(draft, Decoder(changes))
+    }
+
+    fn describe(&self, part: &mut dyn FnMut(&[u8])) {
+        Parts::of(part, |parts| changes::describe(self, parts));
+    }
+
     #[inline]
     fn prefetch(&self, step: usize, aim: &mut Aim<'_>) -> bool {
         self.fields.prefetch(step, aim)
@@ -96,7 +107,7 @@ impl Elements for Hash {
     }
 
     #[inline]
-    fn remove(draft: &mut Draft<'_, Self>, name: &[u8]) -> bool {
+    fn remove(draft: &mut Draft<'_, Self>, name: &[u8], _: Journalled) -> bool {
         draft.remove_from_table(name, |hash| {
             hash.deadlines.clear(name);
             hash.fields.remove(name)
@@ -133,6 +144,7 @@ impl Draft<'_, Hash> {
     /// Says whether the field is new.
     #[inline]
     pub fn set_keeping_deadline(&mut self, name: &[u8], value: &[u8]) -> bool {
+        self.log(|to| changes::put(to, name, value));
         if let Form::Packed(bytes) = self.view() {
             let table = Packed::new(bytes);
             match table.find(name) {

@@ -1,5 +1,13 @@
 use super::Hash;
-use crate::types::containers::tests::{Model, Stored, name, with_seeds};
+use crate::types::View;
+use crate::types::containers::tests::{Model, Stored, by_name, name, with_seeds};
+use crate::types::stored::Observed;
+
+impl Observed for Hash {
+    fn observe(view: View<'_, Self>) -> impl PartialEq + std::fmt::Debug {
+        by_name(view, move |name| (view.get(name), view.deadline(name)))
+    }
+}
 
 #[test]
 fn a_hash_agrees_with_a_map() {
@@ -40,5 +48,29 @@ fn a_hash_agrees_with_a_map() {
             assert_eq!(hash.large().is_some(), choices * longest > 4096);
             hash.check_emptying(&model.keys().collect::<Vec<_>>());
         });
+    }
+}
+
+#[test]
+fn changes_have_the_documented_bytes() {
+    let mut hash = Stored::<Hash>::new();
+    hash.edit(|hash| {
+        hash.set(b"a", b"1");
+        hash.set(b"b", b"");
+        hash.set_deadline(b"a", 258);
+        hash.set_deadline(b"b", 1);
+        hash.set_keeping_deadline(b"a", b"23");
+        hash.set(b"b", b"4");
+        hash.remove(b"b");
+        hash.remove(b"c");
+    });
+    let journal: [&[u8]; 2] = [
+        b"\x01\x01a\x011\x01\x01b\0\x03\x01a\x02\x01\0\0\0\0\0\0\x03\x01b\x01\0\0\0\0\0\0\0",
+        b"\x01\x01a\x0223\x04\x01b\x01\x01b\x014\x02\x01b",
+    ];
+    assert_eq!(hash.journal, journal.concat());
+    assert_eq!(hash.description(), b"\x01\x01a\x0223\x03\x01a\x02\x01\0\0\0\0\0\0");
+    for nonsense in [&b"\x10"[..], b"\x01\x01a", b"\x02\x01b", b"\x03\x01b\0\0\0\0\0\0\0\0", b"\x04\x01b"] {
+        assert!(hash.refuses(nonsense), "{nonsense:?}");
     }
 }

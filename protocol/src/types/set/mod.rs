@@ -3,13 +3,16 @@
 //! There are two packed forms. While every member is an integer in its canonical spelling, it is that of `integers`.
 //! Otherwise it is a packed table in the order of insertion, with empty payloads.
 
+mod changes;
 mod integers;
 #[cfg(test)]
 mod tests;
 
+use almandine_core::coding::{Decoder, Malformed};
 use integers::Integers;
 
-use super::containers::{Elements, Packed, Table, packed};
+use super::containers::{Elements, Journalled, Packed, Table, packed};
+use super::parts::Parts;
 use super::{Aim, Change, Collection, Draft, Form, Type, View};
 use crate::resp::parse_integer;
 
@@ -72,6 +75,14 @@ impl Collection for Set {
         self.members.heap_bytes()
     }
 
+    fn replay(draft: &mut Draft<'_, Self>, changes: &[u8]) -> Result<(), Malformed> {
+        changes::replay(draft, Decoder(changes))
+    }
+
+    fn describe(&self, part: &mut dyn FnMut(&[u8])) {
+        Parts::of(part, |parts| changes::describe(self, parts));
+    }
+
     #[inline]
     fn prefetch(&self, step: usize, aim: &mut Aim<'_>) -> bool {
         self.members.prefetch(step, aim)
@@ -118,7 +129,7 @@ impl Elements for Set {
     }
 
     #[inline]
-    fn remove(draft: &mut Draft<'_, Self>, name: &[u8]) -> bool {
+    fn remove(draft: &mut Draft<'_, Self>, name: &[u8], _: Journalled) -> bool {
         if let Form::Packed(bytes) = draft.view()
             && let Some(numbers) = Integers::new(bytes)
         {
@@ -144,15 +155,20 @@ impl Draft<'_, Set> {
     #[inline]
     pub fn insert(&mut self, name: &[u8]) -> bool {
         let is_packed = matches!(self.view(), Form::Packed(_));
-        is_packed.then(|| self.insert_packed(name)).flatten().unwrap_or_else(|| {
+        let is_new = is_packed.then(|| self.insert_packed(name)).flatten().unwrap_or_else(|| {
             let is_new = self.enlarge(Change::None, Set::unpack).insert(name);
             self.note(if is_new { Change::Visible } else { Change::None });
             is_new
-        })
+        });
+        if is_new {
+            self.log(|to| changes::put(to, name));
+        }
+        is_new
     }
 
     pub fn clear(&mut self) {
         if self.view().exists() {
+            self.log(changes::clear);
             match self.edit() {
                 Form::Packed(bytes) => bytes.clear(),
                 Form::Large(set) => *set = Set::default(),

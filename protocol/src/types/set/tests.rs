@@ -1,8 +1,15 @@
 use std::collections::BTreeSet;
 
 use super::Set;
-use crate::types::containers::tests::{Stored, name, with_seeds};
-use crate::types::{Draft, Form};
+use crate::types::containers::tests::{Stored, by_name, name, with_seeds};
+use crate::types::stored::Observed;
+use crate::types::{Draft, Form, View};
+
+impl Observed for Set {
+    fn observe(view: View<'_, Self>) -> impl PartialEq + std::fmt::Debug {
+        by_name(view, |_| ())
+    }
+}
 
 #[test]
 fn a_set_agrees_with_a_tree() {
@@ -63,5 +70,21 @@ fn every_member_is_drawn_about_equally_often() {
             });
         }
         assert!(times.iter().all(|times| (300..500).contains(times)), "{times:?}");
+    }
+}
+
+#[test]
+fn changes_have_the_documented_bytes() {
+    let mut set = Stored::<Set>::new();
+    set.edit(|set| {
+        [&b"12"[..], b"12", &[0; 256]].into_iter().for_each(|name| _ = set.insert(name));
+        set.remove(b"12");
+        set.clear();
+        set.insert(b"a");
+    });
+    assert_eq!(set.journal, [&b"\x01\x0212\x01\x80\x02"[..], &[0; 256], b"\x02\x0212\x10\x01\x01a"].concat());
+    assert_eq!(set.description(), b"\x01\x01a");
+    for nonsense in [&b"\x11"[..], b"\x01\x02a", b"\x02\x01b", b"\x03\x01a\0\0\0\0\0\0\0\0"] {
+        assert!(set.refuses(nonsense), "{nonsense:?}");
     }
 }

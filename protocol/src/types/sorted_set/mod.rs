@@ -4,6 +4,7 @@
 //! holds it exactly, and otherwise an `f64`. Every range is first turned into a range of ranks.
 
 pub mod algebra;
+mod changes;
 mod score;
 #[cfg(test)]
 mod tests;
@@ -12,10 +13,12 @@ mod write;
 use std::iter;
 use std::ops::{Bound, Range, RangeBounds};
 
+use almandine_core::coding::{Decoder, Malformed};
 pub use write::{Added, Rule};
 
 pub use super::containers::Direction;
-use super::containers::{Deadlines, Elements, Expiring, Packed, Ranked};
+use super::containers::{Deadlines, Elements, Expiring, Journalled, Packed, Ranked};
+use super::parts::Parts;
 use super::{Aim, Collection, Draft, Form, Type, View};
 
 #[derive(Clone, Default)]
@@ -48,6 +51,14 @@ impl Collection for SortedSet {
 
     fn expire(&mut self, now: i64, most: usize) {
         self.deadlines.expire(now, most, |name| _ = self.members.remove(name));
+    }
+
+    fn replay(draft: &mut Draft<'_, Self>, changes: &[u8]) -> Result<(), Malformed> {
+        changes::replay(draft, Decoder(changes))
+    }
+
+    fn describe(&self, part: &mut dyn FnMut(&[u8])) {
+        Parts::of(part, |parts| changes::describe(self, parts));
     }
 
     #[inline]
@@ -89,7 +100,7 @@ impl Elements for SortedSet {
     }
 
     #[inline]
-    fn remove(draft: &mut Draft<'_, Self>, name: &[u8]) -> bool {
+    fn remove(draft: &mut Draft<'_, Self>, name: &[u8], _: Journalled) -> bool {
         draft.remove_from_table(name, |set| {
             set.deadlines.clear(name);
             set.members.remove(name)

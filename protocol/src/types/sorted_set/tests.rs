@@ -3,8 +3,15 @@ use std::ops::{Bound, RangeBounds};
 use fastrand::Rng;
 
 use super::{Added, Cut, Direction, Rule, SortedSet};
-use crate::types::containers::tests::{Model, Stored, name, with_seeds};
-use crate::types::{Draft, Form};
+use crate::types::containers::tests::{Model, Stored, by_name, name, with_seeds};
+use crate::types::stored::Observed;
+use crate::types::{Draft, Form, View};
+
+impl Observed for SortedSet {
+    fn observe(view: View<'_, Self>) -> impl PartialEq + std::fmt::Debug {
+        by_name(view, move |name| (view.rank(name), view.deadline(name)))
+    }
+}
 
 fn score(random: &mut Rng) -> f64 {
     const EDGES: [f64; 9] = [-0.0, 32767.0, 32768.0, -32769.0, 2147483648.0, 5e-324, -1e300, f64::MAX, f64::INFINITY];
@@ -105,4 +112,29 @@ fn packed_scores_have_the_documented_bytes() {
     let draft: Draft<'_, SortedSet> = [("c", 65536.0), ("b", 0.5), ("a", -2.0)].into_iter().collect();
     let Form::Packed(bytes) = draft.view() else { panic!("three members are packed") };
     assert_eq!(bytes[10..], *b"\x01a\xfe\xff\x01b\0\0\0\0\0\0\xe0\x3f\x01c\0\0\x01\0");
+}
+
+#[test]
+fn changes_have_the_documented_bytes() {
+    let (mut set, plain) = (Stored::<SortedSet>::new(), Rule::default());
+    set.edit(|set| {
+        [b"a", b"b", b"c"].into_iter().for_each(|name| _ = set.add(name, 1.0, plain));
+        [b"a", b"b"].into_iter().for_each(|name| set.set_deadline(name, 7));
+        set.add(b"a", 1.0, Rule { increments: true, ..plain });
+        set.add(b"b", 1.0, plain);
+        set.remove_range(1..2);
+    });
+    let journal: [&[u8]; 3] = [
+        b"\x01\x01a\0\0\0\0\0\0\xf0\x3f\x01\x01b\0\0\0\0\0\0\xf0\x3f\x01\x01c\0\0\0\0\0\0\xf0\x3f",
+        b"\x03\x01a\x07\0\0\0\0\0\0\0\x03\x01b\x07\0\0\0\0\0\0\0",
+        b"\x01\x01a\0\0\0\0\0\0\0\x40\x04\x01b\x10\x01\x01",
+    ];
+    assert_eq!(set.journal, journal.concat());
+    assert_eq!(
+        set.description(),
+        b"\x01\x01b\0\0\0\0\0\0\xf0\x3f\x01\x01a\0\0\0\0\0\0\0\x40\x03\x01a\x07\0\0\0\0\0\0\0"
+    );
+    for nonsense in [&b"\x11"[..], b"\x01\x01a\0\0\0\0\0\0\xf8\x7f", b"\x02\x01c", b"\x10\x01\x02"] {
+        assert!(set.refuses(nonsense), "{nonsense:?}");
+    }
 }

@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
-use super::SortedSet;
 use super::score::{self, Encoded};
+use super::{SortedSet, changes};
 use crate::types::containers::{Expiring, Packed, packed};
 use crate::types::{Change, Draft, Form};
 
@@ -49,7 +49,7 @@ impl Rule {
 }
 
 impl SortedSet {
-    /// Also says whether anything has changed.
+    /// Also says whether the member has lost its expiry.
     #[inline]
     fn add(&mut self, name: &[u8], score: f64, rule: Rule) -> (Added, bool) {
         let table = self.members.table();
@@ -61,8 +61,7 @@ impl SortedSet {
             (Added::Unchanged(_), _) => {}
             _ => return (added, false),
         }
-        let has_lost_expiry = !rule.increments && self.deadlines.clear(name);
-        (added, has_lost_expiry || !matches!(added, Added::Unchanged(_)))
+        (added, !rule.increments && self.deadlines.clear(name))
     }
 }
 
@@ -83,11 +82,19 @@ impl Draft<'_, SortedSet> {
                     other_score < score || (other_score == score && other < name)
                 });
                 place(self.packed_mut(), found.map(|(old, _)| old), rank, name, payload);
+                self.log(|to| changes::put(to, name, score));
                 return added;
             }
         }
-        let (added, has_changed) = self.enlarge(Change::None, SortedSet::unpack).add(name, score, rule);
-        self.note(if has_changed { Change::Visible } else { Change::None });
+        let (added, has_lost_expiry) = self.enlarge(Change::None, SortedSet::unpack).add(name, score, rule);
+        if let Added::New(score) | Added::Changed(score) = added {
+            self.note(Change::Visible);
+            self.log(|to| changes::put(to, name, score));
+        }
+        if has_lost_expiry {
+            self.note(Change::Visible);
+            self.log(|to| changes::clear_deadline(to, name));
+        }
         added
     }
 
@@ -96,6 +103,7 @@ impl Draft<'_, SortedSet> {
         if ranks.is_empty() {
             return;
         }
+        self.log(|to| changes::remove_range(to, &ranks));
         let is_all = ranks.len() == self.view().len();
         match self.edit() {
             Form::Packed(bytes) if is_all => bytes.clear(),
