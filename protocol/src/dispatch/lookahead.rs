@@ -45,7 +45,7 @@ impl Lookahead {
     #[inline]
     pub fn aim<'a>(&self, arguments: &[&'a [u8]]) -> Aim<'a> {
         let second = arguments.get(2).copied().unwrap_or_default();
-        let blank = Aim { name: second, score: None, is_ranked: false, index: None, hash: 0, position: None };
+        let blank = Aim::at(second);
         match (self.target, arguments) {
             (Target::Scored, [_, _, .., score, name]) => {
                 Aim { name, score: parse_double(score), is_ranked: true, ..blank }

@@ -119,6 +119,14 @@ pub struct Aim<'a> {
     pub position: Option<u32>,
 }
 
+impl<'a> Aim<'a> {
+    /// At the element of this name, and nothing more.
+    #[inline]
+    pub fn at(name: &'a [u8]) -> Self {
+        Self { name, score: None, is_ranked: false, index: None, hash: 0, position: None }
+    }
+}
+
 /// The place that `index` means among `len` elements, if there is such a one. A negative index counts from the end.
 #[inline]
 pub fn place(index: i64, len: usize) -> Option<usize> {

@@ -10,10 +10,11 @@
 //! A name is bytes, and a time is a word of Unix milliseconds. Each type has its own codes from 16 on.
 
 use almandine_core::coding::{Decoder, Encoder, Malformed};
+use smallvec::SmallVec;
 
 use super::{Deadlines, Elements, Expiring};
-use crate::types::Draft;
 use crate::types::parts::Parts;
+use crate::types::{Aim, Draft, Form};
 
 pub const PUT: u8 = 1;
 const REMOVE: u8 = 2;
@@ -43,6 +44,30 @@ pub fn clear_deadline(to: &mut Vec<u8>, name: &[u8]) {
 fn begin(to: &mut Vec<u8>, code: u8, name: &[u8]) {
     to.push(code);
     to.put_bytes(name);
+}
+
+/// Applies a `PUT` whose code has been read, and some of those that follow it, so that their buckets load side by side.
+#[inline]
+pub fn replay_puts<'a, T: Elements, V>(
+    draft: &mut Draft<'_, T>,
+    from: &mut Decoder<'a>,
+    take_value: impl Fn(&mut Decoder<'a>) -> Result<V, Malformed>,
+    put: impl Fn(&mut Draft<'_, T>, &[u8], V),
+) -> Result<(), Malformed> {
+    let mut run = SmallVec::<[(&[u8], V); 16]>::new();
+    run.push((from.bytes()?, take_value(from)?));
+    while let [PUT, rest @ ..] = from.0
+        && run.len() < run.inline_size()
+    {
+        from.0 = rest;
+        let name = from.bytes()?;
+        if let Form::Large(large) = draft.view() {
+            large.prefetch(0, &mut Aim::at(name));
+        }
+        run.push((name, take_value(from)?));
+    }
+    run.into_iter().for_each(|(name, value)| put(draft, name, value));
+    Ok(())
 }
 
 /// Applies one record whose code the type itself does not know.

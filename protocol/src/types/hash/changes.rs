@@ -21,7 +21,9 @@ pub fn put(to: &mut Vec<u8>, name: &[u8], value: &[u8]) {
 pub fn replay(hash: &mut Draft<'_, Hash>, mut from: Decoder<'_>) -> Result<(), Malformed> {
     while let Ok(code) = from.byte() {
         match code {
-            common::PUT => _ = hash.set_keeping_deadline(from.bytes()?, from.bytes()?),
+            common::PUT => common::replay_puts(hash, &mut from, Decoder::bytes, |hash, name, value| {
+                hash.set_keeping_deadline(name, value);
+            })?,
             _ => common::replay_expiring(hash, code, &mut from)?,
         }
     }

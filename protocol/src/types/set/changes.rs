@@ -23,7 +23,7 @@ pub fn clear(to: &mut Vec<u8>) {
 pub fn replay(set: &mut Draft<'_, Set>, mut from: Decoder<'_>) -> Result<(), Malformed> {
     while let Ok(code) = from.byte() {
         match code {
-            common::PUT => _ = set.insert(from.bytes()?),
+            common::PUT => common::replay_puts(set, &mut from, |_| Ok(()), |set, name, ()| _ = set.insert(name))?,
             CLEAR => set.clear(),
             _ => common::replay(set, code, &mut from)?,
         }

@@ -6,8 +6,9 @@
 //! | 2 to 4 | | Removal and deadlines, as `containers::changes` has them |
 //! | 16 | rank, count: numbers | Removes so many members, from this rank up. The lowest has rank 0 |
 
-use almandine_core::coding::{Decoder, Encoder, Malformed};
 use std::ops::Range;
+
+use almandine_core::coding::{Decoder, Encoder, Malformed};
 
 use super::{Rule, SortedSet, score};
 use crate::types::Draft;
@@ -29,18 +30,19 @@ pub fn remove_range(to: &mut Vec<u8>, ranks: &Range<usize>) {
     to.put_number(ranks.len() as u64);
 }
 
+#[inline]
+fn take_score(from: &mut Decoder<'_>) -> Result<f64, Malformed> {
+    Some(f64::from_bits(from.word()? as u64)).filter(|score| !score.is_nan()).ok_or(Malformed)
+}
+
 pub fn replay(set: &mut Draft<'_, SortedSet>, mut from: Decoder<'_>) -> Result<(), Malformed> {
     while let Ok(code) = from.byte() {
         match code {
-            common::PUT => {
-                let (name, score) = (from.bytes()?, f64::from_bits(from.word()? as u64));
-                if score.is_nan() {
-                    return Err(Malformed);
-                }
+            common::PUT => common::replay_puts(set, &mut from, take_score, |set, name, score| {
                 let deadline = set.view().deadline(name);
                 set.add(name, score, Rule::default());
                 deadline.into_iter().for_each(|time| set.set_deadline(name, time));
-            }
+            })?,
             REMOVE_RANKS => {
                 let start = from.size()?;
                 let end = start.checked_add(from.size()?).filter(|&end| end <= set.view().len()).ok_or(Malformed)?;
