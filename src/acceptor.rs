@@ -1,15 +1,17 @@
 //! Accepting connections, on the main thread, until the server is told to stop.
 
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, ErrorKind, Read, Write};
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
+use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
+use almandine_core::durable::Closing;
 use almandine_protocol::Service;
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::Errno;
-use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
 
 use crate::listener::Listener;
 
@@ -32,33 +34,43 @@ pub struct Acceptor {
     listeners: Vec<Listener>,
     /// Readable once the server is to stop.
     stop: UnixStream,
+    /// Readable after SIGTERM or SIGINT.
+    signals: UnixStream,
     /// Given up for a moment when descriptors have run out, so that a client can be accepted and told so.
     spare: Option<OwnedFd>,
     last_warning: Option<Instant>,
 }
 
 impl Acceptor {
-    /// From here on, SIGTERM and SIGINT press the button too.
+    /// From here on, SIGTERM and SIGINT do what SHUTDOWN does.
     pub fn new(listeners: Vec<Listener>) -> io::Result<(Self, StopButton)> {
         let (stop, button) = UnixStream::pair()?;
         button.set_nonblocking(true)?;
+        let (signals, raised) = UnixStream::pair()?;
         for signal in [SIGTERM, SIGINT] {
-            signal_hook::low_level::pipe::register(signal, button.try_clone()?)?;
+            signal_hook::low_level::pipe::register(signal, raised.try_clone()?)?;
         }
+        // A write past the limit on file sizes then fails, as on a full disk, and does not end the process.
+        signal_hook::flag::register(SIGXFSZ, Arc::default())?;
         let spare = Some(stop.try_clone()?.into());
-        Ok((Self { listeners, stop, spare, last_warning: None }, StopButton(button)))
+        Ok((Self { listeners, stop, signals, spare, last_warning: None }, StopButton(button)))
     }
 
     /// Hands connections to `service` until the button is pressed. Then it closes the listeners.
-    pub fn run(mut self, service: &Service) -> io::Result<()> {
+    pub fn run(mut self, service: &Arc<Service>) -> io::Result<()> {
         loop {
             let mut waits: Vec<PollFd<'_>> =
                 self.listeners.iter().map(|each| PollFd::new(each, PollFlags::IN)).collect();
-            waits.push(PollFd::new(&self.stop, PollFlags::IN));
+            waits.extend([&self.stop, &self.signals].map(|each| PollFd::new(each, PollFlags::IN)));
             rustix::io::retry_on_intr(|| poll(&mut waits, None))?;
-            let ready: Vec<usize> = (0..waits.len()).filter(|&number| !waits[number].revents().is_empty()).collect();
+            let mut ready: Vec<usize> =
+                (0..waits.len()).filter(|&number| !waits[number].revents().is_empty()).collect();
             if ready.contains(&self.listeners.len()) {
                 return Ok(());
+            }
+            if ready.pop_if(|number| *number > self.listeners.len()).is_some() && self.signals.read(&mut [0; 64])? > 0 {
+                tracing::info!("a signal asks the server to stop");
+                service.shut_down(Closing::default(), None);
             }
             ready.into_iter().for_each(|number| self.accept_from(number, service));
         }

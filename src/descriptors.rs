@@ -2,8 +2,8 @@
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-/// For listeners, the standard streams and the like.
-const RESERVED: usize = 16;
+/// For listeners, the standard streams, the data folder's files and the like.
+const RESERVED: usize = 28;
 /// For an executor's rings, wake-ups and pacer.
 const PER_WORKER: usize = 8;
 

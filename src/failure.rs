@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use almandine_core::durable::Refusal;
+
 /// It prints as an `error:` line and a `help:` line.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Failure {
@@ -12,6 +14,12 @@ pub struct Failure {
 impl Failure {
     pub fn new(message: impl Into<String>, help: impl Into<String>) -> Self {
         Self { message: message.into(), help: help.into() }
+    }
+}
+
+impl From<Refusal> for Failure {
+    fn from(Refusal { message, help }: Refusal) -> Self {
+        Self { message, help }
     }
 }
 

@@ -1,6 +1,7 @@
 //! The `almandine` program: settings, start-up and signals. It only wires the other crates together.
 
 mod acceptor;
+mod check;
 mod descriptors;
 mod failure;
 mod listener;
@@ -18,14 +19,14 @@ use almandine_runtime_monoio::Monoio as Runtime;
 
 use crate::failure::Failure;
 use crate::server::Server;
-use crate::settings::Settings;
+use crate::settings::Task;
 
 #[cfg(not(any(feature = "monoio", feature = "glommio")))]
 compile_error!("choose a runtime: the default features, or `--no-default-features --features glommio`");
 
 fn main() -> ExitCode {
     match run() {
-        Ok(()) => ExitCode::SUCCESS,
+        Ok(status) => status,
         Err(failure) => {
             eprintln!("{failure}");
             ExitCode::FAILURE
@@ -33,9 +34,12 @@ fn main() -> ExitCode {
     }
 }
 
-fn run() -> Result<(), Failure> {
-    let (settings, warnings) = Settings::load()?;
+fn run() -> Result<ExitCode, Failure> {
+    let (settings, warnings) = match Task::load()? {
+        Task::Serve(settings, warnings) => (*settings, warnings),
+        Task::Check { dir, repair } => return check::run(&dir, repair.as_deref()),
+    };
     let log = logging::Log::start(settings.loglevel);
     warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-    Server::start::<Runtime>(settings, log)?.serve()
+    Server::start::<Runtime>(settings, log)?.serve().map(|()| ExitCode::SUCCESS)
 }

@@ -2,11 +2,13 @@
 
 use std::num::NonZeroUsize;
 use std::panic::{self, AssertUnwindSafe};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
+use std::time::Duration;
 use std::{env, io};
 
+use almandine_core::durable::{Closing, Durability, Folder, Refusal, Threads};
 use almandine_core::runtime::{IoDriver, Runtime};
 use almandine_core::{Options, Store};
 use almandine_protocol::{Configuration, Host, Service, Worker};
@@ -21,11 +23,17 @@ use crate::settings::{self, LiveSettings, Settings};
 const RESOURCES_HELP: &str =
     "raise the limits on open files, locked memory and threads (`ulimit -a`), or lower --threads";
 
+/// A recovery that is quicker than this is over before any client is accepted.
+const QUICK_RECOVERY: Duration = Duration::from_millis(250);
+
 /// A server whose workers are running, and whose listeners are open.
 pub struct Server {
     service: Arc<Service>,
     acceptor: Acceptor,
     workers: Vec<JoinHandle<io::Result<()>>>,
+    keepers: Threads,
+    /// Gets the refusal of a recovery that fails, and closes when it is over.
+    refusal: mpsc::Receiver<Refusal>,
 }
 
 impl Server {
@@ -41,6 +49,11 @@ impl Server {
         let threads = threads.unwrap_or(NonZeroUsize::MIN);
         fit_clients(&mut settings, threads);
         let store = open_store(&settings)?;
+        let folder = Folder::open(Path::new(".")).map_err(|error| {
+            Failure::new(format!("cannot read {}: {error}", settings.dir.display()), "choose another folder with --dir")
+        })?;
+        let (durability, keeper) =
+            Durability::open(&store, Arc::new(folder), almandine_protocol::collections(), settings.policy())?;
 
         let listeners = Listener::open_all(&settings)?;
         let addresses = listeners.iter().map(Listener::to_string).collect::<Vec<_>>().join(", ");
@@ -54,15 +67,27 @@ impl Server {
             settings: live_settings(settings, log, threads),
             stop: Arc::clone(&stop),
         };
-        let (service, workers) = Service::new(store, Box::new(host), threads);
+        let (service, workers) = Service::new(store, durability.clone(), Box::new(host), threads);
         let start = |(number, worker)| start_worker::<R>(number, worker, driver, Arc::clone(&stop));
         let workers = workers.into_iter().enumerate().map(start).collect::<io::Result<_>>();
         let workers =
             workers.map_err(|error| Failure::new(format!("cannot start a worker: {error}"), RESOURCES_HELP))?;
 
-        let version = env!("CARGO_PKG_VERSION");
-        tracing::info!(runtime = %R::NAME, io = %driver, threads, "Almandine {version} is ready on {addresses}");
-        Ok(Self { service, acceptor, workers })
+        let (refused, refusal) = mpsc::channel();
+        let recovered = move |outcome: Result<(), Refusal>| match outcome {
+            Ok(()) if durability.status().loading.is_some() => {}
+            Ok(()) => {
+                let version = env!("CARGO_PKG_VERSION");
+                tracing::info!(runtime = %R::NAME, io = %driver, threads, "Almandine {version} is ready on {addresses}");
+            }
+            Err(refusal) => refused.send(refusal).map_or((), |()| stop.press()),
+        };
+        let keepers = Threads::start(keeper, recovered)
+            .map_err(|error| Failure::new(format!("cannot start a thread: {error}"), RESOURCES_HELP))?;
+        match refusal.recv_timeout(QUICK_RECOVERY) {
+            Ok(refusal) => Err(refusal.into()),
+            Err(_) => Ok(Self { service, acceptor, workers, keepers, refusal }),
+        }
     }
 
     /// Serves until SIGTERM, SIGINT or SHUTDOWN.
@@ -71,6 +96,12 @@ impl Server {
         tracing::info!("stopping");
         self.service.stop();
         let served = self.workers.into_iter().map(join).fold(accepted, Result::and);
+        // The store has closed already, unless a worker or the acceptor has failed.
+        self.service.shut_down(Closing { saves: None, is_forced: true }, None);
+        self.keepers.join();
+        if let Ok(refusal) = self.refusal.try_recv() {
+            return Err(refusal.into());
+        }
         served.map_err(|error| Failure::new(format!("the server has failed: {error}"), "the log above has the cause"))
     }
 }

@@ -109,5 +109,8 @@ impl Drop for Batch<'_> {
         if !self.local.due.is_empty() {
             self.hand_over_waiters();
         }
+        if self.local.cut.is_some() {
+            self.leave_cut();
+        }
     }
 }

@@ -29,6 +29,8 @@ pub struct Counters {
     pub heap_bytes: Counter,
     /// Objects that have an element with an expiry.
     pub perishable: Counter,
+    /// Writes to a key.
+    pub changes: Counter,
     pub expired: Counter,
     pub reused_slots: Counter,
     pub compacted_pages: Counter,
@@ -48,6 +50,7 @@ impl Counters {
             dead_bytes: Counter::default(),
             heap_bytes: Counter::default(),
             perishable: Counter::default(),
+            changes: Counter::default(),
             expired: Counter::default(),
             reused_slots: Counter::default(),
             compacted_pages: Counter::default(),
@@ -61,7 +64,7 @@ impl Counters {
     }
 
     fn all(&self) -> impl Iterator<Item = &Counter> {
-        self.of_contents().chain([&self.expired, &self.reused_slots, &self.compacted_pages])
+        self.of_contents().chain([&self.changes, &self.expired, &self.reused_slots, &self.compacted_pages])
     }
 }
 

@@ -23,11 +23,15 @@
 #![cfg_attr(not(loom), warn(missing_docs))]
 
 mod batch;
+mod checkpoint;
 #[doc(hidden)]
 pub mod coding;
 mod counters;
 mod database;
+mod device;
 mod driver;
+#[doc(hidden)]
+pub mod durable;
 mod epoch;
 mod error;
 mod expiry;
@@ -36,6 +40,7 @@ mod interest;
 mod key;
 mod log;
 mod memory;
+mod oplog;
 mod options;
 mod parking;
 mod prefetch;
@@ -68,6 +73,7 @@ pub use transaction::{Entry, Transaction};
 #[cfg(loom)]
 #[doc(hidden)]
 pub mod model {
+    pub use crate::checkpoint::{Sink, Walk};
     pub use crate::driver::Driver;
     pub use crate::epoch::{Epochs, Phase, Protected};
     pub use crate::index::{Index, Latch};

@@ -4,12 +4,15 @@ use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use crate::checkpoint::Cut;
 use crate::counters::Counters;
-use crate::epoch::Participant;
+use crate::epoch::{Participant, Regime};
 use crate::expiry::Timer;
 use crate::interest::Name;
 use crate::log::FreeSlots;
+use crate::oplog::Journal;
 use crate::store::Shared;
+use crate::sync::Patience;
 use crate::{Access, Batch, Busy, Cursor, Database, Entry, Error, KeyHash, Record, Store, Transaction, UnixMillis};
 
 /// What a session keeps to itself, so that its operations write to nothing shared but their buckets and records.
@@ -22,6 +25,12 @@ pub struct Local {
     pub untidy: RefCell<Vec<KeyHash>>,
     /// Keys whose waiters this session is to serve.
     pub due: VecDeque<Name>,
+    /// That of the running transaction.
+    pub regime: Regime,
+    pub journal: Journal,
+    /// The running checkpoint's cut, once this batch has needed it, and the records that the batch has saved for it.
+    pub cut: Option<Arc<Cut>>,
+    pub saved: Vec<u8>,
 }
 
 /// A place among those who may enter the store: a session's, or the driver's.
@@ -39,6 +48,10 @@ impl Seat {
             timers: Vec::new(),
             untidy: RefCell::default(),
             due: VecDeque::new(),
+            regime: Regime::default(),
+            journal: Journal::default(),
+            cut: None,
+            saved: Vec::new(),
         };
         Self { participant: shared.epochs().register(), local }
     }
@@ -90,6 +103,17 @@ impl Session {
                 return result;
             }
             self.store.pause().await;
+        }
+    }
+
+    /// As `retry`, for a thread that may sleep.
+    pub(crate) fn insist<T>(&mut self, mut attempt: impl FnMut(&mut Batch<'_>) -> Result<T, Busy>) -> T {
+        let mut patience = Patience::short();
+        loop {
+            match self.batch().and_then(|mut batch| attempt(&mut batch)) {
+                Ok(result) => return result,
+                Err(Busy) => patience.wait_or_sleep(),
+            }
         }
     }
 

@@ -1,8 +1,10 @@
 //! The store: what all sessions share, and the threads that look after it.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::thread::Thread;
 
+use crate::checkpoint::Cut;
 use crate::counters::Tally;
 use crate::database::Spaces;
 use crate::driver::Background;
@@ -12,8 +14,9 @@ use crate::index::Index;
 use crate::interest::Interests;
 use crate::key::Hasher;
 use crate::log::{Address, Log};
+use crate::oplog::Oplog;
 use crate::parking::Parking;
-use crate::sync::Sticky;
+use crate::sync::{Mutex, Sticky};
 use crate::time::Watermark;
 use crate::{Database, Error, Key, Options, Session, Statistics, Transaction, record};
 
@@ -49,6 +52,12 @@ pub struct Shared {
     /// Whether any object has ever had an element with an expiry.
     pub has_perishables: Sticky,
     pub driver: OnceLock<Thread>,
+    /// That of the running checkpoint.
+    pub cut: Mutex<Option<Arc<Cut>>>,
+    /// Made before the first regime that logs.
+    pub oplog: OnceLock<Oplog>,
+    /// While a log is replayed, it alone says what has expired.
+    pub is_replaying: AtomicBool,
 }
 
 impl Shared {
@@ -66,6 +75,9 @@ impl Shared {
             interests: Interests::new(),
             has_perishables: Sticky::default(),
             driver: OnceLock::new(),
+            cut: Mutex::default(),
+            oplog: OnceLock::new(),
+            is_replaying: AtomicBool::new(false),
             options,
         }))
     }
@@ -73,6 +85,16 @@ impl Shared {
     /// For when much memory has been retired, which should not wait for the driver's next tick.
     pub fn wake_driver(&self) {
         self.driver.get().inspect(|driver| driver.unpark());
+    }
+
+    #[inline]
+    pub fn oplog(&self) -> &Oplog {
+        self.oplog.get().expect("the regime logs")
+    }
+
+    /// Whether what has expired may be removed.
+    pub fn expires(&self) -> bool {
+        !self.is_replaying.load(Ordering::Acquire)
     }
 
     #[inline]

@@ -1,5 +1,7 @@
 //! What the protocol needs from the settings, which the program around it owns.
 
+use almandine_core::durable::Policy;
+
 /// The settings behind CONFIG GET and CONFIG SET.
 pub trait Configuration: Send + Sync + 'static {
     /// Every setting's lower-case name, and its value as Redis would print it.
@@ -10,6 +12,9 @@ pub trait Configuration: Send + Sync + 'static {
 
     /// The limits in force. They are read at start-up and after each change.
     fn limits(&self) -> Limits;
+
+    /// What is to be kept on disk. It is read after each change.
+    fn policy(&self) -> Policy;
 }
 
 /// Why [`Configuration::change`] changed nothing.

@@ -18,5 +18,6 @@ mod worker;
 
 pub use clients::Endpoints;
 pub use configuration::{ChangeError, Configuration, Limits};
+pub use dispatch::collections;
 pub use service::{Host, Service};
 pub use worker::Worker;

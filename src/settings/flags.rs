@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use clap::error::{ContextKind, ErrorKind};
-use clap::{Arg, ArgAction, Command};
+use clap::{Arg, ArgAction, ArgMatches, Command};
 
 use super::error::{nearest, unknown};
 use super::layers::Texts;
@@ -18,6 +18,10 @@ pub(super) enum Request {
         config: Option<PathBuf>,
         texts: Texts,
     },
+    Check {
+        dir: PathBuf,
+        repair: Option<PathBuf>,
+    },
     /// `--help` or `--version`.
     Print(String),
 }
@@ -29,11 +33,27 @@ pub(super) fn read(arguments: impl IntoIterator<Item = OsString>) -> Result<Requ
         Err(error) if error.use_stderr() => return Err(explain(&error)),
         Err(text) => return Ok(Request::Print(text.to_string())),
     };
+    if let Some(check) = matches.subcommand_matches("check") {
+        return read_check(check);
+    }
     let given = DEFINITIONS.iter().filter_map(|definition| {
         let words: Vec<&str> = matches.get_many::<String>(definition.name)?.map(String::as_str).collect();
         Some((definition.name, words.join(" ")))
     });
     Ok(Request::Serve { texts: given.collect(), config: matches.get_one("config").cloned() })
+}
+
+fn read_check(matches: &ArgMatches) -> Result<Request, Failure> {
+    let (dir, target) = match [matches.get_one::<PathBuf>("dir"), matches.get_one("repair")] {
+        [Some(dir), target] => (dir, target.cloned()),
+        [None, Some(dir)] => (dir, None),
+        [None, None] => return Err(Failure::new("`check` needs a folder", "almandine check DIR [--repair [NEW_DIR]]")),
+    };
+    let beside = || dir.canonicalize().as_ref().unwrap_or(dir).with_added_extension("repaired");
+    Ok(Request::Check {
+        dir: dir.clone(),
+        repair: matches.contains_id("repair").then(|| target.unwrap_or_else(beside)),
+    })
 }
 
 fn command() -> Command {
@@ -49,6 +69,24 @@ fn command() -> Command {
         .args_override_self(true)
         .arg(config.help("A TOML file of settings"))
         .args(DEFINITIONS.iter().map(flag))
+        .subcommand(check_command())
+        .args_conflicts_with_subcommands(true)
+        .disable_help_subcommand(true)
+}
+
+fn check_command() -> Command {
+    let path = |name: &'static str, value: &'static str| {
+        Arg::new(name).value_name(value).value_parser(clap::value_parser!(PathBuf))
+    };
+    let repair = path("repair", "NEW_DIR").long("repair").num_args(0..=1);
+    Command::new("check")
+        .about("Verifies a data folder without changing it, and says what can be recovered")
+        .override_usage("almandine check DIR [--repair [NEW_DIR]]")
+        .after_help(
+            "The exit status is 0 if a server would start from DIR, 2 if it would not, and 1 after any other error.",
+        )
+        .arg(path("dir", "DIR").help("The data folder"))
+        .arg(repair.help("Writes what can be recovered to a new folder [default: DIR.repaired]"))
 }
 
 fn flag(definition: &Definition) -> Arg {
@@ -93,13 +131,17 @@ fn attach_list_words(arguments: impl IntoIterator<Item = OsString>) -> Vec<OsStr
 }
 
 fn explain(error: &clap::Error) -> Failure {
-    let argument = error.get(ContextKind::InvalidArg).map(ToString::to_string).unwrap_or_default();
+    let argument = error
+        .get(ContextKind::InvalidSubcommand)
+        .or(error.get(ContextKind::InvalidArg))
+        .map(ToString::to_string)
+        .unwrap_or_default();
     match error.kind() {
         ErrorKind::UnknownArgument if argument.starts_with('-') => {
             let suggestion = nearest(&argument, &["config", "help", "version"]).map(|name| format!("--{name}"));
             unknown(format!("unknown flag {argument} on the command line"), suggestion)
         }
-        ErrorKind::UnknownArgument => Failure::new(
+        ErrorKind::UnknownArgument | ErrorKind::InvalidSubcommand | ErrorKind::ArgumentConflict => Failure::new(
             format!("unexpected argument {argument:?} on the command line"),
             "give a setting as --NAME VALUE, and a TOML file of settings as --config FILE",
         ),

@@ -2,6 +2,7 @@
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
+use almandine_core::durable::Policy;
 use almandine_protocol::{ChangeError, Configuration, Limits};
 
 use super::table::{DEFINITIONS, Definition, Mutability, Settings};
@@ -61,6 +62,10 @@ impl Configuration for LiveSettings {
         limits.max_clients = settings.maxclients;
         limits
     }
+
+    fn policy(&self) -> Policy {
+        self.current().policy()
+    }
 }
 
 /// Like Valkey, checks every name before any value, and quotes a name here as the client wrote it.
@@ -116,7 +121,7 @@ mod tests {
             ("loglevel", "notice"),
             ("proto-max-bulk-len", "536870912"),
             (OUTPUT, "normal 2147483648 0 0 slave 268435456 67108864 60 pubsub 33554432 8388608 60"),
-            ("save", ""),
+            ("save", "3600 1 300 100 60 10000"),
             ("appendonly", "no"),
         ] {
             assert_eq!(get(&live, name), value);

@@ -14,5 +14,6 @@ mod output_limits;
 mod syntax;
 mod table;
 
+pub use layers::Task;
 pub use live::LiveSettings;
 pub use table::{IoDriver, LogLevel, Settings};

@@ -2,8 +2,7 @@
 
 use std::fmt::Display;
 use std::path::PathBuf;
-
-const NOTHING_ON_DISK: &str = "this server keeps nothing on disk";
+use std::time::Duration;
 
 /// One way to write a value.
 pub(super) trait Syntax {
@@ -207,33 +206,39 @@ impl Syntax for Directory {
     }
 }
 
-/// Redis's snapshot schedule, of which only the empty one can be honoured.
-pub(super) struct NoSnapshots;
+/// Pairs of seconds and changes.
+pub(super) struct SavePoints;
 
-impl Syntax for NoSnapshots {
-    type Value = ();
+impl Syntax for SavePoints {
+    type Value = Vec<(Duration, u64)>;
     const SHAPE: Shape = Shape::List;
 
-    fn read(&self, text: &str, _: &()) -> Result<(), String> {
-        if text.is_empty() { Ok(()) } else { Err(format!("{NOTHING_ON_DISK}, so only \"\" is accepted")) }
+    fn read(&self, text: &str, _: &Self::Value) -> Result<Self::Value, String> {
+        let numbers: Option<Vec<u64>> = text.split_whitespace().map(|word| word.parse().ok()).collect();
+        match numbers.as_deref().map(<[u64]>::as_chunks) {
+            Some((pairs, [])) if pairs.iter().all(|&[seconds, _]| seconds > 0) => {
+                Ok(pairs.iter().map(|&[seconds, changes]| (Duration::from_secs(seconds), changes)).collect())
+            }
+            _ => Err("Invalid save parameters".to_owned()),
+        }
     }
 
-    fn show(&self, _: &()) -> String {
-        String::new()
+    fn show(&self, points: &Self::Value) -> String {
+        points.iter().map(|(time, changes)| format!("{} {changes}", time.as_secs())).collect::<Vec<_>>().join(" ")
     }
 }
 
-/// Redis's switch for the append-only file, which cannot be turned on.
-pub(super) struct NoAppendOnlyFile;
+/// `yes` or `no`.
+pub(super) struct Switch;
 
-impl Syntax for NoAppendOnlyFile {
+impl Syntax for Switch {
     type Value = bool;
     const SHAPE: Shape = Shape::Word;
 
     fn read(&self, text: &str, _: &bool) -> Result<bool, String> {
         match text.to_ascii_lowercase().as_str() {
             "no" => Ok(false),
-            "yes" => Err(format!("{NOTHING_ON_DISK}, so only 'no' is accepted")),
+            "yes" => Ok(true),
             _ => Err("argument must be 'yes' or 'no'".to_owned()),
         }
     }

@@ -1,12 +1,15 @@
 //! Every setting, defined once. Flags, variables, file keys, `--help` and CONFIG all follow from this table.
 
 use std::path::PathBuf;
+use std::time::Duration;
+
+use almandine_core::durable::{Fsync, Policy};
 
 use super::bind::{Addresses, BindAddress};
 use super::output_limits::{OutputLimits, OutputLimitsByClass};
 use super::syntax::{
-    Choice, Directory, Integer, Memory, NoAppendOnlyFile, NoSnapshots, OptionalPath, Permissions, PowerOfTwo, Shape,
-    Syntax, Unlimited,
+    Choice, Directory, Integer, Memory, OptionalPath, Permissions, PowerOfTwo, SavePoints, Shape, Switch, Syntax,
+    Unlimited,
 };
 
 const KB: usize = 1 << 10;
@@ -65,7 +68,7 @@ settings! {
     /// How many connections may wait to be accepted
     tcp_backlog: i32 = "tcp-backlog", "511", Integer(0, i32::MAX), Fixed;
 
-    /// The directory that the server changes into
+    /// The directory that the server changes into, and keeps its data in
     dir: PathBuf = "dir", ".", Directory, Protected;
 
     /// Worker threads, at most 1024; 0 is one for each core that the process may use
@@ -104,11 +107,44 @@ settings! {
     /// The most connections at one time
     maxclients: usize = "maxclients", "10000", Integer(1, u32::MAX as usize), Changeable;
 
-    /// When to write snapshots; only "" is accepted, since nothing is kept on disk
-    save: () = "save", "", NoSnapshots, Changeable;
+    /// When to take a checkpoint: pairs of SECONDS CHANGES, of which one must have passed since the last; "" is only on
+    /// request
+    save: Vec<(Duration, u64)> = "save", "3600 1 300 100 60 10000", SavePoints, Changeable;
 
-    /// Whether to log writes to a file; only `no` is accepted, since nothing is kept on disk
-    appendonly: bool = "appendonly", "no", NoAppendOnlyFile, Changeable;
+    /// Whether to refuse writes after a checkpoint has failed, if `save` has a pair: yes or no
+    stop_writes_on_bgsave_error: bool = "stop-writes-on-bgsave-error", "yes", Switch, Changeable;
+
+    /// How many checkpoints to keep, with the logs that follow them
+    checkpoints_kept: usize = "checkpoints-kept", "1", Integer(1_usize, 1000), Changeable;
+
+    /// Whether to keep an operation log of all writes: yes or no
+    appendonly: bool = "appendonly", "no", Switch, Changeable;
+
+    /// When to sync the log: everysec, always (before each reply) or no
+    appendfsync: Fsync = "appendfsync", "everysec", Choice(FSYNC_NAMES), Changeable;
+
+    /// Take a checkpoint when the log reaches this share of the last one; 0 is never
+    auto_aof_rewrite_percentage: u32 = "auto-aof-rewrite-percentage", "100", Integer(0, i32::MAX as u32), Changeable;
+
+    /// But not while the log is smaller than this
+    auto_aof_rewrite_min_size: usize = "auto-aof-rewrite-min-size", "64mb", Memory(0, isize::MAX as usize), Changeable;
+}
+
+const FSYNC_NAMES: &[(&str, Fsync)] =
+    &[("everysec", Fsync::EverySecond), ("always", Fsync::Always), ("no", Fsync::Never)];
+
+impl Settings {
+    /// What is to be kept on disk.
+    pub fn policy(&self) -> Policy {
+        Policy {
+            save_points: self.save.clone(),
+            log: self.appendonly.then_some(self.appendfsync),
+            stops_writes: self.stop_writes_on_bgsave_error,
+            log_growth_percent: self.auto_aof_rewrite_percentage.into(),
+            log_min_bytes: self.auto_aof_rewrite_min_size as u64,
+            older_checkpoints: self.checkpoints_kept - 1,
+        }
+    }
 }
 
 /// Redis's log levels, from the most talkative down.

@@ -50,7 +50,6 @@ fn a_mistaken_shutdown_stops_nothing() {
     let mut client = server.client();
     assert_eq!(client.run("SHUTDOWN soon"), Value::error("ERR syntax error"));
     assert_eq!(client.run("SHUTDOWN SAVE NOSAVE"), Value::error("ERR syntax error"));
-    assert!(client.run("SHUTDOWN SAVE").error_text().contains("nothing is kept on disk"));
     assert_eq!(client.run("SHUTDOWN ABORT NOW"), Value::error("ERR syntax error"));
     assert_eq!(client.run("SHUTDOWN ABORT"), Value::error("ERR No shutdown in progress."));
     assert_eq!(server.client().run("PING"), Value::simple("PONG"));

@@ -79,8 +79,8 @@ fn a_missing_or_broken_file_is_refused_by_name() {
 
 #[test]
 fn config_get_shows_the_directory() {
-    let other = almandine(2).start();
-    let dir = other.dir().canonicalize().unwrap();
+    let other = tempfile::tempdir().unwrap();
+    let dir = other.path().canonicalize().unwrap();
     let server = almandine(2).args(["--dir", dir.to_str().unwrap()]).start();
     assert_eq!(setting(&mut server.client(), "dir"), dir.to_str().unwrap());
 }

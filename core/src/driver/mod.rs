@@ -61,7 +61,12 @@ impl Driver {
 
     /// Gives each task one slice.
     pub fn step(&mut self) -> Progress {
-        let results = [self.grow(), self.expire(), self.sweep(), self.compact()];
+        // Whatever is removed or moved during a checkpoint has to be saved first.
+        let is_held_back = self.shared.cut.lock().as_ref().is_some_and(|cut| cut.is_behind());
+        let results = match is_held_back {
+            true => [self.grow(), Err(Busy), Err(Busy), Err(Busy)],
+            false => [self.grow(), self.expire(), self.sweep(), self.compact()],
+        };
         self.reclaim();
         let progress = |result| match result {
             Ok(true) => Progress::Worked,
@@ -98,6 +103,9 @@ impl Driver {
     }
 
     fn expire(&mut self) -> Result<bool, Busy> {
+        if !self.shared.expires() {
+            return Ok(false);
+        }
         self.shared.timers.turn(&mut self.wheel, UnixMillis::now());
         let mut batch = self.seat.batch(&self.shared)?;
         let fired = batch.fire_timers(SLICE);

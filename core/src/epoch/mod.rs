@@ -2,9 +2,10 @@
 //!
 //! A thread touches the store only inside a [`Pin`], which is short and never spans an await. Whoever changes
 //! something that pins rely on then calls [`Epochs::synchronize`], which returns once every pin that could have missed
-//! the change has ended. A thread that is not pinned holds nothing up. Three things stand on that:
+//! the change has ended. A thread that is not pinned holds nothing up. Four things stand on that:
 //!
 //! - phases: the driver moves the machine on with [`Epochs::advance`], and a pin keeps the phase that it entered in;
+//! - regimes: checkpoints and the operation log change what transactions do with [`Epochs::change_regime`];
 //! - reclamation: what is [retired](Pin::retire) is dropped when no pin can still see it;
 //! - the [`Gate`]: one pin shuts all others out, for the few operations that concern the whole store.
 
@@ -17,8 +18,8 @@ use std::sync::Arc;
 
 use crossbeam_utils::CachePadded;
 pub use protected::Protected;
-pub use state::Phase;
 use state::State;
+pub use state::{Phase, Regime, Version};
 use turns::Turns;
 
 use crate::Busy;
@@ -100,6 +101,19 @@ impl Epochs {
     pub fn advance(&self, phase: Phase) {
         let before = State(self.state.load(Ordering::Relaxed)).phase();
         self.state.fetch_xor(State::phase_change(before, phase), Ordering::AcqRel);
+        self.synchronize();
+    }
+
+    /// A caller that has a latch sees a regime no older than the latch's last holder did.
+    #[inline]
+    pub fn regime(&self) -> Regime {
+        State(self.state.load(Ordering::Acquire)).regime()
+    }
+
+    /// Returns once no transaction is left in the regime before. One thread at a time may call it.
+    pub fn change_regime(&self, change: impl FnOnce(Regime) -> Regime) {
+        let before = self.regime();
+        self.state.fetch_xor(State::regime_change(before, change(before)), Ordering::AcqRel);
         self.synchronize();
     }
 

@@ -15,6 +15,14 @@ impl Index {
         len < self.max_len && self.overflow.in_use() * 7 > len * 2
     }
 
+    /// Grows an index that has no entry, and that nobody else uses, to the size that `chains` would take it to.
+    pub fn make_room(&self, chains: u64) -> Result<(), Error> {
+        let len = (chains.div_ceil(6) as usize).min(self.max_len).next_power_of_two().max(self.size().0);
+        self.buckets.reserve_first(len)?;
+        self.len.store(len, Ordering::Release);
+        Ok(())
+    }
+
     pub fn has_grown(&self) -> bool {
         self.size().0 > 1 << self.first_bits
     }

@@ -8,7 +8,7 @@ mod block;
 mod directory;
 mod word;
 
-pub use block::Zeroed;
+pub use block::{Block, Zeroed};
 pub use directory::Directory;
 pub use word::Word;
 

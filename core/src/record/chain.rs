@@ -1,7 +1,8 @@
 //! Chains: writing, moving and removing records under their bucket's latch.
 //!
 //! A chain holds only live records, one for each key and space, in descending order of address. Every change to a
-//! record is an [`overwrite`], or goes through [`ChainMut`], which keeps the counters, free lists and timers in step.
+//! record is an [`overwrite`], or goes through [`ChainMut`], which keeps the counters, free lists and timers in step,
+//! and lets a running checkpoint save the record first.
 #![allow(unsafe_code)]
 
 use super::header::{Flag, Link, Shape};
@@ -31,7 +32,7 @@ fn fits(shape: Shape, needed: usize) -> bool {
 }
 
 /// The commonest write: a string replaces a plain string at the head of its chain, in place. No counter, free list or
-/// timer changes. False if it is any other case, and nothing has been done.
+/// timer changes. False if it is any other case, and nothing has been done. Not for use while a checkpoint runs.
 #[inline(always)]
 pub fn overwrite(scope: Scope<'_>, hold: HoldMut<'_>, key: Key<'_>, value: &[u8]) -> bool {
     let log = &scope.tables.log;
@@ -94,10 +95,10 @@ struct Position<'a> {
 
 /// One chain, held for writing, with a cursor that is at one record or at none.
 pub struct ChainMut<'a> {
-    scope: Scope<'a>,
-    local: &'a mut Local,
+    pub(super) scope: Scope<'a>,
+    pub(super) local: &'a mut Local,
     hold: HoldMut<'a>,
-    hash: KeyHash,
+    pub(super) hash: KeyHash,
     head: Option<PackedAddress>,
     /// Always a live record of this chain, with its true neighbour.
     at: Option<Position<'a>>,
@@ -147,13 +148,20 @@ impl<'a> ChainMut<'a> {
         self.at.map(|at| unsafe { Slot::new(at.header) })
     }
 
+    #[inline]
+    pub(super) fn current_and_local(&mut self) -> (Option<(Address, Slot<'_>)>, &mut Local) {
+        // SAFETY: as in `current`.
+        (self.at.map(|at| (at.address, unsafe { Slot::new(at.header) })), self.local)
+    }
+
     /// Moves the cursor to this key's record, or to none. An expired record is removed on the way.
     #[inline(always)]
     pub fn seek_key(&mut self, space: Space, key: &[u8]) {
         while self.current().is_some_and(|slot| !is_for(slot, space, key)) {
             self.step();
         }
-        if self.current().is_some_and(|slot| self.scope.clock.has_passed(slot.expiry())) {
+        if self.current().is_some_and(|slot| self.scope.clock.has_passed(slot.expiry())) && self.scope.shared.expires()
+        {
             self.remove_expired();
         }
     }
@@ -170,6 +178,7 @@ impl<'a> ChainMut<'a> {
             shared.interests.stir(name, None, Stir::Waiters, &mut self.local.due);
         }
         self.local.counters.expired.add(1);
+        self.record_expiry(None);
         self.remove();
     }
 
@@ -197,10 +206,12 @@ impl<'a> ChainMut<'a> {
     fn remove_if_garbage(&mut self, most: usize) -> bool {
         let (Some(at), Some(slot), clock) = (self.at, self.current(), self.scope.clock) else { return false };
         let is_retired = self.scope.shared.spaces.is_retired(slot.link().space());
-        if !is_retired && !slot.is_spent(clock) {
-            if most > 0 && clock.has_passed(slot.element_expiry()) {
-                // With no memory for a copy of the record, its elements stay until the next try.
-                let _ = self.change_object(|object| object.expire(clock.now(), most));
+        let expires = self.scope.shared.expires();
+        if !(is_retired || (expires && slot.is_spent(clock))) {
+            let has_expired = expires && most > 0 && clock.has_passed(slot.element_expiry());
+            // With no memory for a copy of the record, its elements stay until the next try.
+            if has_expired && self.change_object(|object| object.expire(clock.now(), most)).is_ok() {
+                self.record_expiry(Some(most));
             }
             return false;
         }
@@ -222,12 +233,14 @@ impl<'a> ChainMut<'a> {
         if self.remove_if_garbage(0) {
             return Ok(());
         }
+        self.prepare();
         let Some(slot) = self.current() else { return Ok(()) };
         self.write_new(slot.link().space(), &[], Contents::of(slot), slot.shape().stamp())
     }
 
     /// Removes the record at the cursor, which then is at none.
     pub fn remove(&mut self) {
+        self.prepare();
         let Some(at) = self.at.take() else { return };
         let previous = at.header.link().previous();
         match (at.newer, previous) {
@@ -247,6 +260,7 @@ impl<'a> ChainMut<'a> {
     /// Replaces the inline value at the cursor, if the record is plain, of this kind, and can stay where it is.
     #[inline(always)]
     pub fn overwrite(&mut self, kind: Kind, value: &[u8]) -> bool {
+        self.prepare();
         // SAFETY: the cursor is at a live record, and `&mut self` shuts out every other use of it.
         self.at.is_some_and(|at| unsafe { overwrite_at(self.scope, at.address, at.header, kind, value) })
     }
@@ -254,6 +268,7 @@ impl<'a> ChainMut<'a> {
     /// Gives the record at the cursor these contents, or adds a record for `key` if the cursor is at none.
     #[inline]
     pub fn write(&mut self, space: Space, key: &[u8], contents: Contents) -> Result<(), Error> {
+        self.prepare();
         let (old_deadline, stamp) = (self.current().and_then(Slot::deadline), self.scope.clock.stamp);
         match self.at.filter(|at| self.suits(at, &contents)) {
             Some(at) => {
@@ -336,6 +351,7 @@ impl<'a> ChainMut<'a> {
             }
             None => log.allocate(class.bytes())?,
         };
+        self.prepare_slot(address);
         // SAFETY: the slot has this class, and has just been taken from a free list or the tail.
         Ok((address, unsafe { SlotMut::create(Header::at(log, address), class, link, key) }))
     }
@@ -379,7 +395,7 @@ impl<'a> ChainMut<'a> {
         let (log, class) = (self.log(), slot.shared().shape().class());
         self.local.counters.dead_bytes.add(class.bytes() as i64);
         slot.kill().into_iter().flatten().for_each(|heap| self.free(heap));
-        if log.is_mutable(address) {
+        if log.is_mutable(address) && self.may_offer_slots() {
             self.local.free.put(log, class, address);
         }
     }
@@ -408,6 +424,7 @@ impl<'a> ChainMut<'a> {
         etag: u64,
         change: impl FnOnce(&mut Vec<u8>) -> Result<(), Error>,
     ) -> Option<Result<(), Error>> {
+        self.prepare();
         let at = self.at.filter(|at| at.header.shape().has(Flag::HeapValue) && self.log().is_mutable(at.address))?;
         // SAFETY: the record is live and mutable, and `&mut self` shuts out every other use of it.
         let mut slot = unsafe { SlotMut::new(at.header) };
@@ -428,6 +445,7 @@ impl<'a> ChainMut<'a> {
     /// Lets `change` work on the object at the cursor, which must be at one.
     #[inline(always)]
     pub fn change_object<T>(&mut self, change: impl FnOnce(&mut dyn Object) -> T) -> Result<T, Error> {
+        self.prepare();
         let mut at = self.at.expect("the cursor is at an object");
         if !self.log().is_mutable(at.address) {
             at = self.rewrite(|_| ())?;

@@ -17,6 +17,9 @@ pub trait Object: Any + Send + Sync {
     /// A copy that shares nothing with it.
     fn duplicate(&self) -> Arc<dyn Object>;
 
+    /// Shows `part` the changes that build it from an absent key, some at a time.
+    fn describe(&self, part: &mut dyn FnMut(&[u8]));
+
     /// The earliest expiry of an element, in constant time.
     fn next_expiry(&self) -> Option<UnixMillis>;
 

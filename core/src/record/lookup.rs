@@ -8,7 +8,7 @@ use crate::KeyHash;
 use crate::batch::Scope;
 use crate::database::Space;
 use crate::index::Hold;
-use crate::log::{Log, PackedAddress};
+use crate::log::{Address, Log, PackedAddress};
 
 /// The records from `head` on. `_hold` must be of the bucket that `head` came from.
 #[inline]
@@ -17,6 +17,14 @@ pub fn records<'a>(log: &'a Log, _hold: Hold<'a>, head: Option<PackedAddress>) -
     let slot = move |packed| unsafe { Slot::new(Header::at(log, log.unpack(packed))) };
     let mut next = head;
     iter::from_fn(move || next.map(slot).inspect(|slot| next = slot.link().previous()))
+}
+
+/// The records in the chain of `hash`, with their addresses.
+#[inline]
+pub fn addressed<'a>(log: &'a Log, hold: Hold<'a>, hash: KeyHash) -> impl Iterator<Item = (Address, Slot<'a>)> {
+    let mut next = hold.head(hash);
+    records(log, hold, next)
+        .map_while(move |slot| Some((log.unpack(std::mem::replace(&mut next, slot.link().previous())?), slot)))
 }
 
 #[inline(always)]

@@ -2,6 +2,7 @@
 //!
 //! This is the only module that touches a slot's bytes. They are read under the bucket's latch and written under it
 //! for writing, so no plain access races. The header alone is atomic, because compaction looks at it with no latch.
+//! A checkpoint reads records with no latch too, under a lock of its own that writers take before their first change.
 
 mod chain;
 mod header;
@@ -9,6 +10,7 @@ mod heap;
 mod lookup;
 mod page;
 mod slot;
+mod witness;
 
 use std::fmt;
 
@@ -16,10 +18,11 @@ use bytes::Bytes;
 pub use chain::{ChainMut, Contents, UPKEEP_ELEMENTS, overwrite};
 use header::Shape;
 pub use heap::{Heap, HeapPart, Object, heap_from};
-pub use lookup::{find, find_by_hash, has_expired_elements, records};
-pub use page::{FrozenSlot, frozen_slots, is_dead, release_heap};
+pub use lookup::{addressed, find, find_by_hash, has_expired_elements, records};
+pub use page::{FrozenSlot, frozen_slots, is_dead, release_heap, slots};
+pub use slot::{HEADER_BYTES, Slot, Trailer, ValuePart};
 use slot::{KeyPart, OBJECT_BYTES, bytes_needed};
-pub use slot::{Slot, Trailer, ValuePart};
+pub use witness::{Written, take_back_lent};
 
 use crate::log::Log;
 use crate::time::Clock;

@@ -4,7 +4,7 @@
 use std::iter;
 
 use super::header::{Flag, Shape};
-use super::slot::{Header, SlotMut};
+use super::slot::{Header, Slot, SlotMut};
 use crate::KeyHash;
 use crate::batch::Scope;
 use crate::log::{Address, Log};
@@ -13,7 +13,7 @@ use crate::log::{Address, Log};
 pub fn release_heap(log: &mut Log) {
     let mut page = log.begin();
     while page < log.tail() {
-        for (_, header, shape) in slots(log, page, log.first_slot(page)) {
+        for Found { header, shape, .. } in slots(log, page, log.first_slot(page)) {
             if !shape.has(Flag::Dead) && shape.has_heap() {
                 // SAFETY: the record is live, and `&mut Log` shows that no session can reach it.
                 drop(unsafe { SlotMut::new(header) }.kill());
@@ -23,14 +23,41 @@ pub fn release_heap(log: &mut Log) {
     }
 }
 
+/// A slot that a walk has come to.
+#[derive(Clone, Copy)]
+pub struct Found<'a> {
+    pub address: Address,
+    header: Header<'a>,
+    shape: Shape,
+}
+
+impl<'a> Found<'a> {
+    #[inline]
+    pub fn end(&self) -> Address {
+        self.address.plus(self.shape.class().bytes())
+    }
+
+    /// The slot's record, if it has one.
+    ///
+    /// # Safety
+    ///
+    /// Nobody may change the slot, from before the walk came to it until the last use of the result.
+    #[inline]
+    pub unsafe fn live(&self) -> Option<Slot<'a>> {
+        // SAFETY: the caller's promise, and the record is live.
+        (!self.shape.has(Flag::Dead)).then(|| unsafe { Slot::new(self.header) })
+    }
+}
+
 /// The slots of `page` from `start` on, live or dead.
-fn slots(log: &Log, page: Address, start: Address) -> impl Iterator<Item = (Address, Header<'_>, Shape)> {
+#[inline]
+pub fn slots(log: &Log, page: Address, start: Address) -> impl Iterator<Item = Found<'_>> {
     let mut next = start;
     iter::from_fn(move || {
-        let (address, header) = (next, Header::in_page(log, page, next)?);
-        let shape = header.shape();
-        next = address.plus(shape.class().bytes());
-        Some((address, header, shape))
+        let header = Header::in_page(log, page, next)?;
+        let found = Found { address: next, header, shape: header.shape() };
+        next = found.end();
+        Some(found)
     })
 }
 
@@ -49,9 +76,9 @@ pub struct FrozenSlot {
 /// The page must have been read-only since before a synchronization that has ended.
 pub unsafe fn frozen_slots(scope: Scope<'_>, start: Address) -> impl Iterator<Item = FrozenSlot> {
     let log = &scope.tables.log;
-    slots(log, log.begin(), start).map(move |(address, header, shape)| FrozenSlot {
+    slots(log, log.begin(), start).map(move |found @ Found { address, header, shape }| FrozenSlot {
         address,
-        end: address.plus(shape.class().bytes()),
+        end: found.end(),
         // SAFETY: the caller's promise, and the shape is a live one.
         hash: (!shape.has(Flag::Dead)).then(|| unsafe { header.frozen_hash(shape, &scope.shared.hasher) }),
     })

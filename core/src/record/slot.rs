@@ -96,6 +96,7 @@ impl<'a> Header<'a> {
     }
 
     /// The slot at `address`, if the page's slots go on that far.
+    #[inline]
     pub fn in_page(log: &'a Log, page: Address, address: Address) -> Option<Self> {
         let header = (address.plus(HEADER_BYTES) <= page.plus(log.page_bytes())).then(|| Self::at(log, address))?;
         (!header.shape().is_unused()).then_some(header)

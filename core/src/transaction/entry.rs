@@ -1,9 +1,10 @@
 //! Modify: one key, latched for writing, whether or not it exists.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use crate::database::Space;
-use crate::record::{ChainMut, Contents, HeapPart, Trailer, ValuePart, heap_from, value_is_inline};
+use crate::record::{ChainMut, Contents, HeapPart, Trailer, ValuePart, Written, heap_from, value_is_inline};
 use crate::{Database, Error, Key, Kind, MAX_LENGTH, Object, OwnedValue, Record, UnixMillis};
 
 /// The ETag after this one is 1.
@@ -19,8 +20,9 @@ pub struct Entry<'a> {
     key: &'a [u8],
     /// What every write through this entry gives the key. So a tag moves on by one, however many they are.
     etag: u64,
-    /// Where watchers and waiters are told of a write, unless none are to be.
-    audience: Option<Database>,
+    database: Database,
+    /// Whether watchers and waiters are kept from knowing of a write.
+    is_hushed: bool,
 }
 
 impl<'a> Entry<'a> {
@@ -29,7 +31,7 @@ impl<'a> Entry<'a> {
         chain.seek_key(space, key.bytes());
         let etag = chain.current().map_or(0, |slot| slot.trailer().etag);
         let etag = if etag == 0 { 0 } else { Self::etag_after(etag) };
-        Self { chain, space, key: key.bytes(), etag, audience: Some(key.database()) }
+        Self { chain, space, key: key.bytes(), etag, database: key.database(), is_hushed: false }
     }
 
     /// The key's record, unless it is absent or has expired.
@@ -49,29 +51,43 @@ impl<'a> Entry<'a> {
     #[inline]
     fn write(&mut self, kind: Kind, value: ValuePart, keep: bool, expiry: Option<UnixMillis>) -> Result<(), Error> {
         let trailer = Trailer { expiry, etag: self.etag };
-        self.chain.write(self.space, self.key, Contents { kind, value, keep, trailer })?;
-        self.announce();
-        Ok(())
+        self.chain.write(self.space, self.key, Contents { kind, value, keep, trailer })
     }
 
-    #[inline]
-    fn announce(&mut self) {
-        if let Some(database) = self.audience {
-            self.chain.announce(database);
+    /// Every write ends here, once.
+    #[inline(always)]
+    fn announce(&mut self, written: Written<'_>) {
+        self.chain.record(self.database, self.key, written);
+        if !self.is_hushed {
+            self.chain.announce(self.database);
         }
     }
 
     /// Makes the key a string with this value and this expiry.
     #[inline]
     pub fn set(&mut self, value: &[u8], expiry: Option<UnixMillis>) -> Result<(), Error> {
-        self.set_kind(Kind::STRING, value, expiry)
+        self.set_kind(Kind::STRING, value, expiry, None)
     }
 
     /// Gives the key a value taken from another, and this expiry.
     pub fn set_owned(&mut self, value: OwnedValue, expiry: Option<UnixMillis>) -> Result<(), Error> {
+        self.write_owned(value, expiry).map(|()| self.announce(Written::Whole))
+    }
+
+    /// As `set_owned`, for the value that `source` has now.
+    pub(crate) fn set_copy(
+        &mut self,
+        source: Key<'_>,
+        value: OwnedValue,
+        expiry: Option<UnixMillis>,
+    ) -> Result<(), Error> {
+        self.write_owned(value, expiry).map(|()| self.announce(Written::Copied(source)))
+    }
+
+    fn write_owned(&mut self, value: OwnedValue, expiry: Option<UnixMillis>) -> Result<(), Error> {
         self.etag = self.etag.max(value.etag);
         match value.heap {
-            HeapPart::Bytes(bytes) if self.is_inline(bytes.len()) => self.set_kind(value.kind, &bytes, expiry),
+            HeapPart::Bytes(bytes) if self.is_inline(bytes.len()) => self.write_bytes(value.kind, &bytes, expiry),
             heap => self.write(value.kind, ValuePart::Heap(heap), false, expiry),
         }
     }
@@ -80,34 +96,42 @@ impl<'a> Entry<'a> {
     ///
     /// The kind and the expiry stay. An absent key becomes a string with no expiry.
     pub fn resize(&mut self, len: usize) -> Result<&mut [u8], Error> {
+        self.patch(len, std::slice::from_ref(&(0..len)))
+    }
+
+    /// As `resize`, for a caller that changes nothing outside `parts`. Only those go to the log.
+    #[doc(hidden)]
+    pub fn patch(&mut self, len: usize, parts: &[Range<usize>]) -> Result<&mut [u8], Error> {
         if len > MAX_LENGTH {
             return Err(Error::TooLong);
         }
+        assert!(parts.iter().all(|part| part.start <= part.end && part.end <= len));
         let old = self.get();
         let (kind, expiry) = (old.map_or(Kind::STRING, Record::kind), old.and_then(Record::expiry));
-        let old_len = old.map_or(0, |old| old.bytes().len());
+        let (old_len, is_new) = (old.map_or(0, |old| old.bytes().len()), old.is_none());
         if self.is_inline(len) && self.is_inline(old_len) {
             self.write(kind, ValuePart::Inline(len), true, expiry)?;
-            let value = self.chain.written_value();
-            value[old_len.min(len)..].fill(0);
-            return Ok(value);
-        }
-        let in_place = !self.is_inline(len) && (self.etag != 0) == old.is_some_and(|old| old.etag() != 0);
-        match in_place.then(|| self.chain.change_heap(self.etag, |heap| resize_heap(heap, len))).flatten() {
-            Some(result) => result.map(|()| self.announce())?,
-            None => {
-                let heap = HeapPart::Bytes(heap_from(self.get().map_or(&[], Record::bytes), len)?);
-                self.set_owned(OwnedValue { kind, heap, etag: 0 }, expiry)?;
+            self.chain.written_value()[old_len.min(len)..].fill(0);
+        } else {
+            let in_place = !self.is_inline(len) && (self.etag != 0) == old.is_some_and(|old| old.etag() != 0);
+            match in_place.then(|| self.chain.change_heap(self.etag, |heap| resize_heap(heap, len))).flatten() {
+                Some(result) => result?,
+                None => {
+                    let heap = HeapPart::Bytes(heap_from(self.get().map_or(&[], Record::bytes), len)?);
+                    self.write_owned(OwnedValue { kind, heap, etag: 0 }, expiry)?;
+                }
             }
         }
+        self.announce(Written::Lent { is_new, parts });
         Ok(self.chain.written_value())
     }
 
     /// Adds `suffix` to the end of the value, as [`resize`](Self::resize) would. Returns the new length.
     pub fn append(&mut self, suffix: &[u8]) -> Result<usize, Error> {
         let old_len = self.get().map_or(0, |record| record.bytes().len());
-        let value = self.resize(old_len + suffix.len())?;
-        value[old_len..].copy_from_slice(suffix);
+        let added = old_len..old_len + suffix.len();
+        let value = self.patch(added.end, std::slice::from_ref(&added))?;
+        value[added].copy_from_slice(suffix);
         Ok(value.len())
     }
 
@@ -116,6 +140,7 @@ impl<'a> Entry<'a> {
         let Some(slot) = self.chain.current() else { return Ok(false) };
         if expiry.or(slot.expiry()).is_some() {
             self.write(slot.link().kind(), slot.value_part(), true, expiry)?;
+            self.announce(Written::Trailer);
         }
         Ok(true)
     }
@@ -126,7 +151,7 @@ impl<'a> Entry<'a> {
         if existed {
             self.chain.remove();
             self.etag = 0;
-            self.announce();
+            self.announce(Written::Whole);
         }
         Ok(existed)
     }
@@ -148,21 +173,28 @@ impl Entry<'_> {
     /// Keeps writes through this entry from the key's watchers and waiters.
     #[inline]
     pub fn hush(&mut self) {
-        self.audience = None;
+        self.is_hushed = true;
     }
 
-    /// Gives the key a value of any kind, and this expiry.
+    /// Gives the key a value of any kind, and this expiry. `changes` are those that have made it from the key's old value,
+    /// for the log, if they are known.
     #[inline(always)]
-    pub fn set_kind(&mut self, kind: Kind, value: &[u8], expiry: Option<UnixMillis>) -> Result<(), Error> {
-        if expiry.is_none() && self.etag == 0 && self.chain.overwrite(kind, value) {
-            self.announce();
-            return Ok(());
+    pub fn set_kind(
+        &mut self,
+        kind: Kind,
+        value: &[u8],
+        expiry: Option<UnixMillis>,
+        changes: Option<&[u8]>,
+    ) -> Result<(), Error> {
+        if !(expiry.is_none() && self.etag == 0 && self.chain.overwrite(kind, value)) {
+            self.write_bytes(kind, value, expiry)?;
         }
-        self.set_in_general(kind, value, expiry)
+        self.announce(changes.map_or(Written::Whole, Written::Edited));
+        Ok(())
     }
 
     #[inline(never)]
-    fn set_in_general(&mut self, kind: Kind, value: &[u8], expiry: Option<UnixMillis>) -> Result<(), Error> {
+    fn write_bytes(&mut self, kind: Kind, value: &[u8], expiry: Option<UnixMillis>) -> Result<(), Error> {
         if !self.is_inline(value.len()) {
             return self.write(kind, ValuePart::Heap(HeapPart::Bytes(heap_from(value, value.len())?)), false, expiry);
         }
@@ -171,9 +203,17 @@ impl Entry<'_> {
         Ok(())
     }
 
-    /// Gives the key an object, and this expiry.
-    pub fn set_object(&mut self, kind: Kind, object: Arc<dyn Object>, expiry: Option<UnixMillis>) -> Result<(), Error> {
-        self.write(kind, ValuePart::Heap(HeapPart::Object(object)), false, expiry)
+    /// As `set_kind`, for an object.
+    pub fn set_object(
+        &mut self,
+        kind: Kind,
+        object: Arc<dyn Object>,
+        expiry: Option<UnixMillis>,
+        changes: Option<&[u8]>,
+    ) -> Result<(), Error> {
+        self.write(kind, ValuePart::Heap(HeapPart::Object(object)), false, expiry)?;
+        self.announce(changes.map_or(Written::Whole, Written::Edited));
+        Ok(())
     }
 
     /// Lends out the key's value, which must be an object. If `change` changes it, `object_changed` must follow.
@@ -182,14 +222,15 @@ impl Entry<'_> {
         self.chain.change_object(change)
     }
 
-    /// Makes what `change_object` has done a write.
+    /// Makes what `change_object` has done a write. `changes` are as for `set_kind`.
     #[inline]
-    pub fn object_changed(&mut self) -> Result<(), Error> {
-        match self.chain.current().filter(|_| self.etag != 0) {
-            Some(slot) => self.write(slot.link().kind(), slot.value_part(), true, slot.expiry())?,
-            None => self.announce(),
-        }
-        Ok(())
+    pub fn object_changed(&mut self, changes: Option<&[u8]>) -> Result<(), Error> {
+        let tagged = match self.chain.current().filter(|_| self.etag != 0) {
+            Some(slot) => self.write(slot.link().kind(), slot.value_part(), true, slot.expiry()),
+            None => Ok(()),
+        };
+        self.announce(changes.map_or(Written::Whole, Written::Edited));
+        tagged
     }
 }
 

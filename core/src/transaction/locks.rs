@@ -75,7 +75,7 @@ impl Transaction<'_> {
     pub fn lock_everything(&mut self, keys: &[(KeyHash, Access)]) -> Result<(), Busy> {
         self.release();
         self.locks = Locks::Everything(self.scope.pin.close_gate()?);
-        self.scope.clock.catch_up();
+        self.enter();
         self.settle(keys)
     }
 
@@ -103,8 +103,18 @@ impl Transaction<'_> {
 }
 
 impl Transaction<'_> {
+    /// Once the latches are taken: what holds from here to the transaction's end.
+    #[inline(always)]
+    fn enter(&mut self) {
+        self.scope.clock.catch_up();
+        self.local.regime = self.scope.shared.epochs().regime();
+    }
+
     #[inline(always)]
     fn release(&mut self) {
+        if !self.local.journal.is_empty() {
+            self.close_journal();
+        }
         match self.locks {
             Locks::Nothing => {}
             Locks::One(..) => self.locks = Locks::Nothing,
@@ -126,14 +136,14 @@ impl Transaction<'_> {
         let latched = self.scope.tables.index.latch(hash, access, self.scope.pin.phase())?;
         // What this replaces holds nothing, which the compiler cannot know across the atomics.
         std::mem::forget(std::mem::replace(&mut self.locks, Locks::One(latched, hash)));
-        self.scope.clock.catch_up();
+        self.enter();
         Ok(())
     }
 
     fn latch_all(&mut self, keys: &[(KeyHash, Access)]) -> Result<(), Busy> {
         self.release();
         self.locks = Locks::Many(self.scope.tables.index.latch_all(keys, self.scope.pin.phase())?);
-        self.scope.clock.catch_up();
+        self.enter();
         Ok(())
     }
 
@@ -141,7 +151,7 @@ impl Transaction<'_> {
     pub(crate) fn tidy(&mut self, hash: KeyHash) -> Result<Option<UnixMillis>, Busy> {
         self.release();
         self.locks = Locks::One(self.scope.tables.index.latch_if_free(hash, Access::Write).ok_or(Busy)?, hash);
-        self.scope.clock.catch_up();
+        self.enter();
         let earliest = self.chain(hash).expect("the chain is latched").tidy(UPKEEP_ELEMENTS);
         self.release();
         Ok(earliest)
@@ -161,7 +171,10 @@ impl Transaction<'_> {
 
     #[inline(always)]
     fn settle(&mut self, keys: &[(KeyHash, Access)]) -> Result<(), Busy> {
-        if self.scope.shared.has_perishables.is_raised() { self.settle_perishables(keys) } else { Ok(()) }
+        if self.scope.shared.has_perishables.is_raised() {
+            self.settle_perishables(keys)?;
+        }
+        if self.local.regime.is_witnessed() { self.heed_regime(keys) } else { Ok(()) }
     }
 
     #[inline(never)]

@@ -6,6 +6,7 @@
 mod entry;
 mod interest;
 mod locks;
+mod regime;
 mod scan;
 mod whole;
 
@@ -15,7 +16,9 @@ pub(crate) use scan::Lookahead;
 use smallvec::SmallVec;
 
 use crate::batch::Scope;
+use crate::epoch::Regime;
 use crate::interest::{Name, Stir};
+use crate::oplog::{Code, Subject};
 use crate::record::{self, ChainMut, Slot, UPKEEP_ELEMENTS};
 use crate::session::Local;
 use crate::{Database, Error, Key, KeyHash, Kind, Record, UnixMillis};
@@ -87,11 +90,24 @@ impl<'a> Transaction<'a> {
         let Scope { shared, tables, .. } = self.scope;
         shared.hasher.check(key)?;
         let hold = self.locks.hold_mut(&tables.index, key.hash()).ok_or(Error::NotLocked)?;
-        if expiry.is_none() && record::overwrite(self.scope, hold, key, value) {
+        let regime = self.local.regime;
+        let is_simple = expiry.is_none()
+            && (!regime.is_witnessed() || (!regime.has(Regime::CUTS) && self.local.journal.lent.is_none()));
+        if is_simple && record::overwrite(self.scope, hold, key, value) {
+            self.local.counters.changes.add(1);
+            if regime.has(Regime::LOGS) {
+                self.log_overwrite(key, value);
+            }
             shared.interests.stir(Name::of(key), Some(Kind::STRING), Stir::All, &mut self.local.due);
             return Ok(());
         }
         self.upsert_in_general(key, value, expiry)
+    }
+
+    #[inline(never)]
+    fn log_overwrite(&mut self, key: Key<'_>, value: &[u8]) {
+        let ops = self.local.journal.for_write(self.local.regime, Some(key.hash()));
+        Subject::bare(key.database(), key.bytes()).write(Code::Put, value, ops);
     }
 
     #[inline(never)]
@@ -105,6 +121,14 @@ impl<'a> Transaction<'a> {
         self.scope.shared.hasher.check(key)?;
         let space = self.scope.shared.spaces.of(key.database());
         Ok(Entry::new(self.chain(key.hash())?, space, key))
+    }
+
+    /// Gives `to` the value and the expiry of `from`. A large value is shared until either changes. False if `from` is absent.
+    #[doc(hidden)]
+    pub fn duplicate(&mut self, from: Key<'_>, to: Key<'_>) -> Result<bool, Error> {
+        let Some(source) = self.peek(from)? else { return Ok(false) };
+        let (value, expiry) = (source.to_owned_value(), source.expiry());
+        self.modify(to)?.set_copy(from, value, expiry).map(|()| true)
     }
 
     /// Removes the key. False if it was absent.

@@ -1,7 +1,7 @@
 //! Scan: the keys of one database, a few buckets at a time.
 
-use super::Transaction;
-use crate::epoch::Phase;
+use super::{Locks, Transaction};
+use crate::epoch::{Phase, Regime};
 use crate::memory::prefetch;
 use crate::store::Tables;
 use crate::{Access, Busy, Cursor, Database, Record, record};
@@ -25,11 +25,28 @@ impl Transaction<'_> {
         database: Database,
         start: Cursor,
         count: usize,
-        mut visit: impl FnMut(Record<'_>),
+        visit: impl FnMut(Record<'_>),
     ) -> Result<Cursor, Busy> {
-        if self.count(database).keys == 0 {
+        // What is seen with no latch may be a removal that the log has not been told of yet.
+        let commits = self.scope.shared.epochs().regime().has(Regime::COMMITS);
+        if self.count(database).keys == 0 && (!commits || matches!(self.locks, Locks::Everything(_))) {
             return Ok(Cursor::START);
         }
+        let next = self.walk(database, start, count, !commits, visit);
+        if commits {
+            self.local.journal.need(self.scope.shared.oplog().ring.tail());
+        }
+        next
+    }
+
+    fn walk(
+        &self,
+        database: Database,
+        start: Cursor,
+        count: usize,
+        may_peek: bool,
+        mut visit: impl FnMut(Record<'_>),
+    ) -> Result<Cursor, Busy> {
         let scope = self.scope;
         let (Tables { index, log, .. }, phase) = (scope.tables, scope.pin.phase());
         let space = scope.shared.spaces.of(database);
@@ -40,7 +57,7 @@ impl Transaction<'_> {
             let hash = cursor.hash();
             lookahead.advance(scope.tables);
             // At rest, a bucket that holds a key throughout never looks empty.
-            if phase == Phase::Rest && index.peek_all(hash).next().is_none() {
+            if may_peek && phase == Phase::Rest && index.peek_all(hash).next().is_none() {
                 cursor = index.after(cursor);
             } else {
                 let latched;

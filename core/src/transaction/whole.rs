@@ -1,6 +1,8 @@
 //! Operations on whole databases. Those that change one need a lock on everything.
 
 use super::{Locks, Transaction};
+use crate::epoch::Regime;
+use crate::oplog::Code;
 use crate::store::Tables;
 use crate::{Cursor, Database, Error, KeyCounts};
 
@@ -23,10 +25,18 @@ impl Transaction<'_> {
         shared.tally.keys_in(shared.spaces.of(database))
     }
 
+    /// Sizes an index that has never had an entry for about so many keys, and leaves any other alone.
+    pub(crate) fn make_room(&mut self, keys: u64) -> Result<(), Error> {
+        self.check_alone()?;
+        let Tables { index, log } = self.scope.tables;
+        if log.bytes() == 0 { index.make_room(keys) } else { Ok(()) }
+    }
+
     /// Exchanges the keys of two databases, in constant time. Needs a lock on everything.
     pub fn swap(&mut self, first: Database, second: Database) -> Result<(), Error> {
         self.check_alone()?;
         if first != second {
+            self.record_sweeping(Code::Swap, first, Some(second), 1);
             let other = |database| Some(if database == first { second } else { first });
             self.stir_databases(|database| [first, second].contains(&database), other);
         }
@@ -44,12 +54,14 @@ impl Transaction<'_> {
         if Database::all().all(|other| other == database || is_empty(other)) {
             return self.clear_all();
         }
+        self.record_sweeping(Code::Clear, database, None, self.count(database).keys);
         self.stir_databases(|other| other == database, |_| None);
-        let spaces = &self.scope.shared.spaces;
-        if spaces.renew(database) {
-            return Ok(());
-        }
-        self.empty_now(&[database])
+        self.renew(vec![database])
+    }
+
+    fn renew(&mut self, mut databases: Vec<Database>) -> Result<(), Error> {
+        databases.retain(|&database| self.count(database).keys > 0 && !self.scope.shared.spaces.renew(database));
+        if databases.is_empty() { Ok(()) } else { self.empty_now(&databases) }
     }
 
     /// For when databases are being cleared faster than the driver follows, so that the caller must do the work.
@@ -77,14 +89,18 @@ impl Transaction<'_> {
         }
         let (shared, pin) = (self.scope.shared, self.scope.pin);
         let Tables { index, log } = self.scope.tables;
-        if log.bytes() + index.main_bytes() as u64 <= SMALL_BYTES && pin.retired_count() >= BACKLOG {
-            self.stir_databases(|_| true, |_| None);
-            return self.empty_now(&Database::all().collect::<Vec<_>>());
-        }
+        let is_small = log.bytes() + index.main_bytes() as u64 <= SMALL_BYTES && pin.retired_count() >= BACKLOG;
+        // A running checkpoint needs the old log.
+        let keeps_tables = is_small || self.local.regime.has(Regime::CUTS);
         // The new log starts above the old one, so every address that a session still remembers is out of its reach.
-        let start = self.scope.tables.log.tail();
-        let tables = Tables::new(&shared.options, start)?;
+        let tables = (!keeps_tables).then(|| Tables::new(&shared.options, log.tail())).transpose()?;
+        let keys = Database::all().map(|database| self.count(database).keys).sum();
+        self.record_sweeping(Code::ClearAll, Database::default(), None, keys);
         self.stir_databases(|_| true, |_| None);
+        let Some(tables) = tables else {
+            let all: Vec<Database> = Database::all().collect();
+            return if is_small { self.empty_now(&all) } else { self.renew(all) };
+        };
         shared.tables.replace(pin, tables);
         self.scope.tables = shared.tables.get(pin);
         shared.tally.forget_contents();

@@ -15,7 +15,7 @@ pub enum Message {
     Kill = 1,
     /// Run nothing more, send the replies that are waiting, and close.
     Finish = 2,
-    /// The wait is over, and its answer is here.
+    /// What the session waits for has come: a blocked command's answer, or word from the disk.
     Answered = 4,
     /// Serve the queues that this client waits in, since the writer could not.
     Nudge = 8,

@@ -5,11 +5,12 @@ mod mailbox;
 use std::collections::BTreeMap;
 use std::os::fd::RawFd;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::task::Wake;
 
 use almandine_core::{Database, Store, UnixMillis, Waiter, Watches};
 pub use mailbox::{Mailbox, Message};
 
-use crate::dispatch::{Answer, Command, Multi, Patience, Waiting};
+use crate::dispatch::{Answer, Command, Deferred, Multi, Patience, Waiting};
 use crate::resp::Version;
 
 /// The one user, whom every client is.
@@ -58,8 +59,9 @@ pub struct Client {
     pub multi: Multi,
     pub watches: Watches,
     pub patience: Patience,
-    /// While it is set, no later request runs.
+    /// While either is set, no later request runs.
     pub waiting: Option<Waiting>,
+    pub deferred: Option<Deferred>,
 }
 
 impl Client {
@@ -74,6 +76,7 @@ impl Client {
             watches: Watches::default(),
             patience: Patience::Full,
             waiting: None,
+            deferred: None,
         }
     }
 
@@ -114,6 +117,12 @@ pub struct Handle {
     pub connected_at: UnixMillis,
     pub mailbox: Mailbox,
     profile: Mutex<Profile>,
+}
+
+impl Wake for Handle {
+    fn wake(self: Arc<Self>) {
+        self.mailbox.post(Message::Answered);
+    }
 }
 
 impl Handle {

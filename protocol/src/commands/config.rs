@@ -49,7 +49,7 @@ fn set(call: &mut Call<'_>) -> Outcome {
     let most = call.service.host.configuration().entries().len() + 1;
     let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
     let changes: Vec<_> = pairs.iter().take(most).map(|[name, value]| (text(name), text(value))).collect();
-    call.service.configure(&changes).map_err(|error| match error {
+    let concerns_log = call.service.configure(&changes).map_err(|error| match error {
         ChangeError::Unknown { name } => {
             CommandError::quoting("ERR Unknown option or number of arguments for CONFIG SET - '", name.as_bytes(), "'")
         }
@@ -57,6 +57,10 @@ fn set(call: &mut Call<'_>) -> Outcome {
             CommandError::new(format!("ERR CONFIG SET failed (possibly related to argument '{name}') - {reason}"))
         }
     })?;
+    if concerns_log && call.may_wait() {
+        let (durability, complaint) = (&call.service.durability, "ERR The setting is changed, but not yet in force: ");
+        return call.defer_until_done(complaint, |done| durability.when_in_force(done));
+    }
     call.reply.ok();
     Ok(())
 }

@@ -1,6 +1,7 @@
 //! Commands on whole databases.
 
 use almandine_core::Database;
+use almandine_core::durable::Purposes;
 
 use crate::dispatch::{Call, Categories, Command, CommandError, Flags, Outcome};
 use crate::resp::parse_integer;
@@ -64,6 +65,10 @@ fn flushdb(call: &mut Call<'_>) -> Outcome {
 fn flushall(call: &mut Call<'_>) -> Outcome {
     check_flush_mode(call)?;
     call.store.clear_all()?;
+    // As in Redis, what has been flushed does not stay on disk until the next save point.
+    if !call.service.durability.policy().save_points.is_empty() {
+        call.service.durability.save(Purposes::default(), None);
+    }
     call.reply.ok();
     Ok(())
 }

@@ -130,13 +130,8 @@ fn is_same(one: Key<'_>, other: Key<'_>) -> bool {
 
 /// Gives `to` the value and the expiry of `from`. False if `from` is absent or `to` is in the way.
 fn duplicate(call: &mut Call<'_>, from: Key<'_>, to: Key<'_>, if_taken: IfTaken) -> Result<bool, CommandError> {
-    let Some(source) = call.store.peek(from)? else { return Ok(false) };
-    if if_taken == IfTaken::GiveUp && call.store.peek(to)?.is_some() {
-        return Ok(false);
-    }
-    let (value, expiry) = (source.to_owned_value(), source.expiry());
-    call.store.modify(to)?.set_owned(value, expiry)?;
-    Ok(true)
+    let is_in_the_way = if_taken == IfTaken::GiveUp && call.store.peek(to)?.is_some();
+    Ok(!is_in_the_way && call.store.duplicate(from, to)?)
 }
 
 /// As `duplicate`, and then removes `from`. In that order, a write that fails loses nothing.

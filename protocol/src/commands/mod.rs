@@ -17,6 +17,7 @@ mod introspection;
 mod key;
 mod lcs;
 mod list;
+mod persistence;
 mod scan;
 mod server;
 mod set;
@@ -43,6 +44,13 @@ pub const FAMILIES: &[Family] = &[
     Family { group: "connection", commands: &[connection::COMMANDS, client::COMMANDS] },
     Family {
         group: "server",
-        commands: &[database::COMMANDS, introspection::COMMANDS, config::COMMANDS, info::COMMANDS, server::COMMANDS],
+        commands: &[
+            database::COMMANDS,
+            introspection::COMMANDS,
+            config::COMMANDS,
+            info::COMMANDS,
+            persistence::COMMANDS,
+            server::COMMANDS,
+        ],
     },
 ];

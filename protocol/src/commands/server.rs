@@ -2,6 +2,8 @@
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
+use almandine_core::durable::Closing;
+
 use crate::dispatch::{Call, Command, CommandError, Flags, Outcome};
 
 pub const COMMANDS: &[Command] = &[
@@ -9,7 +11,7 @@ pub const COMMANDS: &[Command] = &[
         .summary("Reads the server's clock: seconds since 1970, and microseconds.")
         .flags(&[Flags::LOADING, Flags::STALE, Flags::FAST])
         .tips(&["nondeterministic_output"]),
-    Command::new("shutdown", -1, shutdown).summary("Stops the server. Its data is gone with it.").flags(&[
+    Command::new("shutdown", -1, shutdown).summary("Saves the data, and stops the server.").flags(&[
         Flags::ADMIN,
         Flags::NOSCRIPT,
         Flags::LOADING,
@@ -28,8 +30,8 @@ fn time(call: &mut Call<'_>) -> Outcome {
     Ok(())
 }
 
-/// With no snapshot to write, no replica to wait for and no slot to hand over, every shutdown is already what NOSAVE,
-/// NOW, FORCE and SAFE ask for, and none lasts long enough to be aborted.
+/// With no replica to wait for and no slot to hand over, every shutdown is already what NOW and SAFE ask for, and none has a
+/// stage at which it could be aborted.
 fn shutdown(call: &mut Call<'_>) -> Outcome {
     const OPTIONS: [&str; 7] = ["save", "nosave", "now", "force", "safe", "failover", "abort"];
     let mut given = [false; OPTIONS.len()];
@@ -37,7 +39,7 @@ fn shutdown(call: &mut Call<'_>) -> Outcome {
         let option = OPTIONS.iter().position(|option| argument.eq_ignore_ascii_case(option.as_bytes()));
         given[option.ok_or(CommandError::SYNTAX)?] = true;
     }
-    let [save, nosave, .., failover, abort] = given;
+    let [save, nosave, _, force, _, failover, abort] = given;
     if (save && nosave) || (abort && given.iter().filter(|&&is_given| is_given).count() > 1) {
         return Err(CommandError::SYNTAX);
     }
@@ -47,14 +49,10 @@ fn shutdown(call: &mut Call<'_>) -> Outcome {
     if failover {
         return Err(CommandError::Fixed("ERR SHUTDOWN FAILOVER is only supported in cluster mode."));
     }
-    if save {
-        return Err(CommandError::Fixed(
-            "ERR SHUTDOWN SAVE is not possible, since nothing is kept on disk. SHUTDOWN NOSAVE stops and drops the data",
-        ));
-    }
     let handle = &call.client.handle;
     tracing::info!(id = handle.id, peer = handle.endpoints.peer, "a client has sent SHUTDOWN");
-    call.client.is_closing = true;
-    call.service.host.shut_down();
-    Ok(())
+    let (service, closing) = (call.service, Closing { saves: (save || nosave).then_some(save), is_forced: force });
+    call.defer_until_done("ERR Errors trying to SHUTDOWN. Check logs. ", |failed| {
+        service.shut_down(closing, Some(failed))
+    })
 }

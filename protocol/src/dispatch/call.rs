@@ -1,5 +1,7 @@
 //! What a command is given.
 
+use std::sync::Arc;
+
 use almandine_core::{Key, Transaction};
 
 use super::{Command, CommandError, Keyspace};
@@ -18,7 +20,7 @@ pub struct Call<'a> {
     pub store: Keyspace<'a>,
     pub reply: &'a mut Reply,
     pub client: &'a mut Client,
-    pub service: &'a Service,
+    pub service: &'a Arc<Service>,
     pub limits: &'a Limits,
     /// Argument 1, if the pipeline has hashed it.
     pub(super) first_key: Option<&'a Key<'a>>,
@@ -36,7 +38,7 @@ impl<'a> Call<'a> {
         client: &'a mut Client,
         reply: &'a mut Reply,
     ) -> Self {
-        let (store, service) = (Keyspace { transaction, place }, &*place.service);
+        let (store, service) = (Keyspace { transaction, place }, &place.service);
         Self { command: &NO_COMMAND, args: &[], first_key: None, store, reply, client, service, limits }
     }
 

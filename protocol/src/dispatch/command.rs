@@ -21,8 +21,9 @@ bitflags! {
         const SKIP_COMMANDLOG = 1 << 8;
         const FAST = 1 << 9;
         const NO_AUTH = 1 << 10;
-        const NO_MULTI = 1 << 11;
-        const ALLOW_BUSY = 1 << 12;
+        const NO_ASYNC_LOADING = 1 << 11;
+        const NO_MULTI = 1 << 12;
+        const ALLOW_BUSY = 1 << 13;
     }
 
     /// Redis's ACL categories, in the order in which COMMAND lists them.

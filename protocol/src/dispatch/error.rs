@@ -16,7 +16,7 @@ pub enum CommandError {
     Busy,
     /// The command has changed nothing, and is to be run again with these keys locked for reading too.
     NeedsKeys(Box<[KeyHash]>),
-    /// The command has no answer yet. Only `Call::wait` says so.
+    /// The command has no answer yet. Only `Call::wait` and `Call::defer` say so.
     Waits,
 }
 

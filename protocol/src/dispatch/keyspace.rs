@@ -10,7 +10,7 @@ use super::CommandError;
 use crate::types::{Change, Collection, Draft, Form, Type, View};
 use crate::worker::Workplace;
 
-/// A worker keeps a buffer for packed collections of up to this size.
+/// A worker keeps each of its buffers for collections up to this size.
 const KEPT_BYTES: usize = 64 << 10;
 
 /// The command's transaction, with reads counted as hits and misses.
@@ -52,29 +52,25 @@ impl Keyspace<'_> {
         key: Key<'_>,
         change: impl FnOnce(&mut Draft<'_, T>) -> Result<R, CommandError>,
     ) -> Result<R, CommandError> {
+        let is_logged = self.transaction.is_logged();
         let mut entry = self.transaction.modify(key)?;
         let record = of_kind(kind_of(T::TYPE), entry.get())?;
-        let (expiry, buffer) = (record.and_then(Record::expiry), self.place.packing.take());
-        let (result, edited) = match record {
-            Some(record) if record.object().is_some() => entry.change_object(|object| {
-                let Large(large) = (object as &mut dyn Any).downcast_mut().expect("the kind says what the object is");
-                work(Form::Large(large), buffer, change)
-            })?,
-            _ => work(Form::Packed(record.map_or(&[], Record::bytes)), buffer, change),
-        };
-        if edited.change == Change::Quiet {
-            entry.hush();
-        }
-        let buffer = if edited.change == Change::None { edited.buffer } else { edited.store(&mut entry, expiry)? };
+        // A new key is logged whole.
+        let mut journal = (is_logged && record.is_some()).then(|| self.place.journal.take());
+        let (result, buffer) = edit_entry(&mut entry, self.place.packing.take(), journal.as_mut(), change)?;
         if buffer.capacity() <= KEPT_BYTES {
             self.place.packing.set(buffer);
+        }
+        if let Some(mut journal) = journal.filter(|journal| journal.capacity() <= KEPT_BYTES) {
+            journal.clear();
+            self.place.journal.set(journal);
         }
         result
     }
 
     /// Makes the key this collection, with no expiry, whatever it was. A void one removes the key.
     pub fn replace<T: Collection>(&mut self, key: Key<'_>, draft: Draft<'static, T>) -> Result<(), Error> {
-        Edited::from(draft).store(&mut self.transaction.modify(key)?, None).map(drop)
+        Edited::from(draft).store(&mut self.transaction.modify(key)?, None, None).map(drop)
     }
 }
 
@@ -115,13 +111,40 @@ pub fn view_of<T: Collection>(record: Option<Record<'_>>) -> Result<View<'_, T>,
     }))
 }
 
+/// Lets `change` work on a key that is absent or this collection, and stores what it makes of it. `buffer` is only for its
+/// memory, and comes back.
 #[inline(always)]
-fn work<T: Collection, R>(
-    form: Form<&[u8], &mut T>,
+pub(super) fn edit_entry<T: Collection, R>(
+    entry: &mut Entry<'_>,
     buffer: Vec<u8>,
+    mut journal: Option<&mut Vec<u8>>,
+    change: impl FnOnce(&mut Draft<'_, T>) -> R,
+) -> Result<(R, Vec<u8>), Error> {
+    let record = entry.get();
+    let expiry = record.and_then(Record::expiry);
+    let (result, edited) = match record {
+        Some(record) if record.object().is_some() => entry.change_object(|object| {
+            let Large(large) = (object as &mut dyn Any).downcast_mut().expect("the kind says what the object is");
+            work(Form::Large(large), buffer, journal.as_deref_mut(), change)
+        })?,
+        _ => work(Form::Packed(record.map_or(&[], Record::bytes)), buffer, journal.as_deref_mut(), change),
+    };
+    match edited.change {
+        Change::None => return Ok((result, edited.buffer)),
+        Change::Quiet => entry.hush(),
+        Change::Visible => {}
+    }
+    Ok((result, edited.store(entry, expiry, journal.map(|journal| &journal[..]))?))
+}
+
+#[inline(always)]
+fn work<'a, T: Collection, R>(
+    form: Form<&'a [u8], &'a mut T>,
+    buffer: Vec<u8>,
+    journal: Option<&'a mut Vec<u8>>,
     change: impl FnOnce(&mut Draft<'_, T>) -> R,
 ) -> (R, Edited<T>) {
-    let mut draft = Draft::lent(form, buffer, None);
+    let mut draft = Draft::lent(form, buffer, journal);
     (change(&mut draft), Edited::from(draft))
 }
 
@@ -146,12 +169,17 @@ impl<T: Collection> From<Draft<'_, T>> for Edited<T> {
 impl<T: Collection> Edited<T> {
     /// Returns the buffer.
     #[inline(always)]
-    fn store(self, entry: &mut Entry<'_>, expiry: Option<UnixMillis>) -> Result<Vec<u8>, Error> {
+    fn store(
+        self,
+        entry: &mut Entry<'_>,
+        expiry: Option<UnixMillis>,
+        changes: Option<&[u8]>,
+    ) -> Result<Vec<u8>, Error> {
         match self.form {
             _ if !self.exists => entry.remove().map(drop)?,
-            None => entry.object_changed()?,
-            Some(Form::Packed(())) => entry.set_kind(kind_of(T::TYPE), &self.buffer, expiry)?,
-            Some(Form::Large(large)) => entry.set_object(kind_of(T::TYPE), Arc::new(Large(*large)), expiry)?,
+            None => entry.object_changed(changes)?,
+            Some(Form::Packed(())) => entry.set_kind(kind_of(T::TYPE), &self.buffer, expiry, changes)?,
+            Some(Form::Large(large)) => entry.set_object(kind_of(T::TYPE), Arc::new(Large(*large)), expiry, changes)?,
         }
         Ok(self.buffer)
     }
@@ -167,6 +195,10 @@ impl<T: Collection> Object for Large<T> {
 
     fn duplicate(&self) -> Arc<dyn Object> {
         Arc::new(Self(self.0.clone()))
+    }
+
+    fn describe(&self, part: &mut dyn FnMut(&[u8])) {
+        self.0.describe(part);
     }
 
     fn next_expiry(&self) -> Option<UnixMillis> {

@@ -1,27 +1,33 @@
 //! The command table, and the one dispatcher that every request goes through.
 //!
 //! A command is a plain function. All that is common to commands happens here, from the command's table entry:
-//! choosing the subcommand, checking the arity, queueing inside MULTI, locking, turning a failure into a reply, and
+//! choosing the subcommand, checking the arity and the store's standing, queueing inside MULTI, locking, turning a failure into a reply, and
 //! serving the blocked clients that a write concerns.
 
 mod call;
 mod command;
+mod deferred;
 mod error;
 mod keys;
 mod keyspace;
 mod lookahead;
 mod multi;
+mod replay;
+mod standing;
 mod table;
 mod wait;
 
+use almandine_core::durable::Standing;
 use almandine_core::{Access, Busy, Key, KeyHash, Transaction};
 pub use call::Call;
 pub use command::{Categories, Command, Flags, Locking};
+pub use deferred::Deferred;
 pub use error::{CommandError, Outcome};
 pub use keys::{Extent, Finder, KeyFlags, KeySpec};
 pub use keyspace::{Keyspace, kind_of, of_kind, view_of};
 pub use lookahead::{Lookahead, Target};
 pub use multi::Multi;
+pub use replay::collections;
 pub use table::{Family, Listed, Table};
 pub use wait::{Answer, Patience, Timeout, Wait, Waiting, serve_waiters};
 
@@ -59,12 +65,15 @@ pub struct Dispatcher<'a> {
     call: Call<'a>,
     /// Room for the locks of a command with several keys.
     locks: &'a mut Vec<(KeyHash, Access)>,
+    standing: Standing,
+    /// How many requests have run and left no reply.
+    pub unanswered: usize,
 }
 
 impl<'a> Dispatcher<'a> {
     #[inline]
     pub fn new(call: Call<'a>, locks: &'a mut Vec<(KeyHash, Access)>) -> Self {
-        Self { call, locks }
+        Self { standing: call.service.durability.standing(), call, locks, unanswered: 0 }
     }
 
     /// Whether the client's connection must be looked at before its next request runs.
@@ -86,6 +95,7 @@ impl<'a> Dispatcher<'a> {
         store.unlock();
         if client.reply_mode != ReplyMode::On && flow != Err(Halt::Busy) {
             reply.rewind(mark);
+            self.unanswered += usize::from(client.waiting.is_none() && client.deferred.is_none());
             client.reply_mode = client.reply_mode.after_a_command();
         }
         // Those that are out of reach just now fall to their own sessions when the batch ends.
@@ -102,6 +112,7 @@ impl<'a> Dispatcher<'a> {
     #[inline(always)]
     fn run(&mut self, named: Option<&'static Command>) -> Outcome {
         self.call.command = resolve(named, self.call.args)?;
+        self.call.check_standing(self.standing, self.call.command.flags)?;
         match self.call.command.locking {
             Locking::FirstKey(access) => {
                 let hash = self.call.key(1).hash();
@@ -133,7 +144,10 @@ impl<'a> Dispatcher<'a> {
             self.call.reply.rewind(mark);
             let locked = match error {
                 CommandError::Busy => return Err(Halt::Busy),
-                CommandError::Waits => return Err(Halt::Last),
+                CommandError::Waits => {
+                    self.unanswered += 1;
+                    return Err(Halt::Last);
+                }
                 CommandError::NeedsKeys(more) if widenings < WIDENINGS => {
                     self.locks.extend(more.iter().map(|&hash| (hash, Access::Read)));
                     self.lock_keys()

@@ -3,6 +3,7 @@
 //! A request is checked and its keys are hashed as it is queued. EXEC takes all latches, those of the watched keys too,
 //! before it runs anything, and holds them to the end. So transactions on different keys run side by side.
 
+use almandine_core::durable::Standing;
 use almandine_core::{Access, Batch, Busy, KeyHash};
 use smallvec::SmallVec;
 
@@ -88,6 +89,11 @@ fn is_exec(command: &Command) -> bool {
     command.is_immediate && command.name == "exec"
 }
 
+fn aborted(error: &CommandError) -> CommandError {
+    let cause = error.message().strip_prefix(b"ERR ").unwrap_or(error.message());
+    CommandError::quoting("EXECABORT Transaction discarded because of: ", cause, "")
+}
+
 impl Dispatcher<'_> {
     #[inline(never)]
     pub(super) fn dispatch_in_multi(&mut self, named: Option<&'static Command>) -> Result<(), Halt> {
@@ -98,10 +104,12 @@ impl Dispatcher<'_> {
                 self.call.run_once();
                 return Ok(());
             }
-            Ok(command) => match self.enqueue(command) {
-                Ok(()) => return Ok(()),
-                Err(error) => error,
-            },
+            Ok(command) => {
+                match self.call.check_standing(self.standing, command.flags).and_then(|()| self.enqueue(command)) {
+                    Ok(()) => return Ok(()),
+                    Err(error) => error,
+                }
+            }
             Err(error) => error,
         };
         self.call.client.multi.spoil();
@@ -117,8 +125,7 @@ impl Dispatcher<'_> {
             return report(reply, store.place, error);
         }
         client.end_transaction(&service.store);
-        let cause = error.message().strip_prefix(b"ERR ").unwrap_or(error.message());
-        report(reply, store.place, &CommandError::quoting("EXECABORT Transaction discarded because of: ", cause, ""));
+        report(reply, store.place, &aborted(error));
     }
 
     #[inline]
@@ -156,12 +163,22 @@ impl Dispatcher<'_> {
         const SPOILED: CommandError =
             CommandError::Fixed("EXECABORT Transaction discarded because of previous errors.");
         let mut multi = std::mem::take(&mut self.call.client.multi);
-        let flow = match multi.state {
-            State::Spoiled => {
-                report(self.call.reply, self.call.store.place, &SPOILED);
+        let refusal = match multi.state {
+            State::Spoiled => Err(SPOILED),
+            // The store's standing may have changed since the requests were queued.
+            _ if self.standing == Standing::Open => Ok(()),
+            _ => (multi
+                .requests
+                .iter()
+                .try_for_each(|(command, _)| self.call.check_standing(self.standing, command.flags)))
+            .map_err(|error| aborted(&error)),
+        };
+        let flow = match refusal {
+            Ok(()) => self.run_queue(&multi),
+            Err(error) => {
+                report(self.call.reply, self.call.store.place, &error);
                 Ok(())
             }
-            _ => self.run_queue(&multi),
         };
         let ends_group = multi.ends_group || multi.requests.len() > Batch::PREFETCH_KEYS;
         let Call { client, service, store, .. } = &mut self.call;

@@ -45,6 +45,11 @@ impl Timeout {
         millis.checked_add(call.store.now().0).ok_or(Self::OUT_OF_RANGE)?;
         Ok(Self((span > 0).then(|| Duration::from_millis(span))))
     }
+
+    /// For a wait that begins now.
+    pub fn deadline(self) -> Option<Instant> {
+        self.0.and_then(|span| Instant::now().checked_add(span))
+    }
 }
 
 /// What a command waits for.
@@ -134,7 +139,7 @@ impl Call<'_> {
 
         let waiter = self.store.enlist(keys.map(|at| self.key(at)), locks, wanted, blocked)?;
         self.client.handle.profile().waiter = Some(Arc::clone(&waiter));
-        let deadline = timeout.0.and_then(|span| Instant::now().checked_add(span));
+        let deadline = timeout.deadline();
         self.client.waiting = Some(Waiting { waiter, deadline, wants_reply: self.client.reply_mode == ReplyMode::On });
         Err(CommandError::Waits)
     }
@@ -156,6 +161,7 @@ pub fn serve_waiters(store: &mut Transaction<'_>, place: &Workplace, limits: &Li
         reply.version = *version;
         reply.set_limit(limits.output_hard_bytes);
         let args: Vec<&[u8]> = args.iter().map(Vec::as_slice).collect();
+        // The transaction ends with this statement, so the log has it before the client can ask what to wait for.
         let is_over =
             Call { command, args: &args, ..Call::new(transaction, place, limits, &mut client, &mut reply) }.run_once();
         if is_over {

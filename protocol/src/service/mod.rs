@@ -10,6 +10,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Instant;
 
 use almandine_core::Store;
+use almandine_core::durable::{Closing, Done, Durability};
 use almandine_core::runtime::IoDriver;
 use futures::channel::mpsc::{self, UnboundedSender};
 use rustix::net::SendFlags;
@@ -30,7 +31,7 @@ pub trait Host: Send + Sync + 'static {
     /// The file that the settings came from, for INFO.
     fn config_file(&self) -> Option<PathBuf>;
 
-    /// A client has sent SHUTDOWN. The host is to call [`Service::stop`] soon, and must not block here.
+    /// The store has closed. The host is to call [`Service::stop`] soon, and must not block here.
     fn shut_down(&self);
 }
 
@@ -51,6 +52,7 @@ pub struct Desk {
 /// A Redis server, but for its threads and its listening sockets.
 pub struct Service {
     pub(crate) store: Store,
+    pub(crate) durability: Durability,
     pub(crate) host: Box<dyn Host>,
     pub(crate) table: Table,
     pub(crate) clients: Clients,
@@ -67,11 +69,17 @@ pub struct Service {
 
 impl Service {
     /// Makes a service and its workers. Each must be run, on a thread of its own.
-    pub fn new(store: Store, host: Box<dyn Host>, workers: NonZeroUsize) -> (Arc<Self>, Vec<Worker>) {
+    pub fn new(
+        store: Store,
+        durability: Durability,
+        host: Box<dyn Host>,
+        workers: NonZeroUsize,
+    ) -> (Arc<Self>, Vec<Worker>) {
         let (senders, receivers): (Vec<_>, Vec<_>) = (0..workers.get()).map(|_| mpsc::unbounded()).unzip();
         let desk = |inbox| Desk { inbox, load: AtomicUsize::new(0), totals: Totals::default() };
         let service = Arc::new(Self {
             store,
+            durability,
             table: Table::new(commands::FAMILIES),
             clients: Clients::default(),
             desks: senders.into_iter().map(desk).collect(),
@@ -108,6 +116,16 @@ impl Service {
         let _ = rustix::net::send(&socket, format!("-ERR {reason}\r\n").as_bytes(), flags);
     }
 
+    /// Puts the data on disk, and then has the host stop the server. If that fails, `failed` is told why, and the server goes on.
+    pub fn shut_down(self: &Arc<Self>, closing: Closing, failed: Option<Done>) {
+        let service = Arc::clone(self);
+        let done = move |outcome: Result<(), &str>| match outcome {
+            Ok(()) => service.host.shut_down(),
+            Err(_) => failed.into_iter().for_each(|failed| failed(outcome)),
+        };
+        self.durability.close(closing, Box::new(done));
+    }
+
     /// Has every session send its waiting replies and close, and every worker then return.
     pub fn stop(&self) {
         self.desks.iter().for_each(|desk| desk.inbox.close_channel());
@@ -131,13 +149,16 @@ impl Service {
         self.limits_version.load(Ordering::Relaxed)
     }
 
-    /// Changes settings: all of them, or none.
-    pub(crate) fn configure(&self, changes: &[(String, String)]) -> Result<(), ChangeError> {
+    /// Changes settings: all of them, or none. True if that concerns the operation log.
+    pub(crate) fn configure(&self, changes: &[(String, String)]) -> Result<bool, ChangeError> {
         let mut limits = self.limits.lock().unwrap_or_else(PoisonError::into_inner);
         self.host.configuration().change(changes)?;
         *limits = self.host.configuration().limits();
         self.limits_version.fetch_add(1, Ordering::Relaxed);
-        Ok(())
+        let (before, policy) = (self.durability.policy(), self.host.configuration().policy());
+        let concerns_log = before.log != policy.log;
+        self.durability.set_policy(policy);
+        Ok(concerns_log)
     }
 
     /// A total over all threads.

@@ -7,6 +7,7 @@
 use std::mem;
 use std::ops::Range;
 
+use almandine_core::durable::Position;
 use almandine_core::{Access, Batch, Busy, Database, Key, KeyHash, UnixMillis, Waiter};
 
 use crate::clients::Client;
@@ -58,6 +59,9 @@ pub struct Group {
     /// The bytes of input that it has used.
     pub len: usize,
     pub requests: usize,
+    pub replies: usize,
+    /// How far the log must be on disk before the replies may be sent.
+    pub needed: Position,
     /// Whether it has taken so long that others should have a turn.
     pub was_slow: bool,
     pub now: UnixMillis,
@@ -211,12 +215,13 @@ impl Pipeline {
                 break;
             }
         }
+        let replies = ran - dispatcher.unanswered;
         drop(dispatcher);
         let len = if ran == requests.len() { parsed } else { requests[..ran].last().map_or(0, |last| last.end) };
 
         (self.arguments, self.requests) = (recycled(arguments), recycled(requests));
         self.locks.clear();
         self.locks.shrink_to(KEPT_ARGUMENTS);
-        Ok(Group { len, requests: ran, was_slow, now, end })
+        Ok(Group { len, requests: ran, replies, needed: batch.take_needed(), was_slow, now, end })
     }
 }

@@ -93,12 +93,10 @@ pub trait Collection: Clone + Send + Sync + 'static {
 
     /// Applies a draft's journal, or a part of a description, to what it began from, in either form. It removes no
     /// element for having expired. After an error, some of the changes may have been made.
-    #[allow(dead_code, reason = "the store does not call it yet")]
     fn replay(draft: &mut Draft<'_, Self>, changes: &[u8]) -> Result<(), Malformed>;
 
     /// Gives the changes that make this collection of an absent key, in parts of about 256 KB, or one element if that
     /// is more. The key exists after each part. The collection must not be void.
-    #[allow(dead_code, reason = "the store does not call it yet")]
     fn describe(&self, part: &mut dyn FnMut(&[u8]));
 
     /// Starts loading what the lines of the step before lead to, on the way to `aim`. Step 0 has the collection's own

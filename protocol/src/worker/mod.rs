@@ -37,6 +37,8 @@ pub struct Workplace {
     pub pacer: Rc<Pacer>,
     /// Where a packed collection is changed.
     pub packing: Cell<Vec<u8>>,
+    /// Where the changes to a collection are noted for the log.
+    pub journal: Cell<Vec<u8>>,
     number: usize,
 }
 
@@ -60,8 +62,9 @@ impl Worker {
     pub async fn run<R: Runtime>(self, ready: impl FnOnce()) -> io::Result<()> {
         let Self { service, number, mut inbox } = self;
         let pipeline = RefCell::new(Pipeline::new(&service));
-        let (counts, packing) = (Counts::default(), Cell::default());
-        let place = Rc::new(Workplace { service, pipeline, counts, pacer: Pacer::start::<R>()?, packing, number });
+        let (counts, packing, journal) = Default::default();
+        let place =
+            Rc::new(Workplace { service, pipeline, counts, pacer: Pacer::start::<R>()?, packing, journal, number });
         ready();
         while let Some(arrival) = inbox.next().await {
             R::spawn(serve::<R>(Rc::clone(&place), arrival));

@@ -21,19 +21,35 @@ mod tests;
 /// What one source says, by the name of the setting.
 pub(super) type Texts = BTreeMap<&'static str, String>;
 
-impl Settings {
-    /// Reads the process's arguments and environment, and the file that they name. Returns the settings, and warnings
-    /// for the log. For `--help` and `--version` it prints the answer and exits.
-    pub fn load() -> Result<(Self, Vec<String>), Failure> {
+/// What the program is to do.
+pub enum Task {
+    /// With warnings for the log.
+    Serve(Box<Settings>, Vec<String>),
+    Check {
+        dir: PathBuf,
+        repair: Option<PathBuf>,
+    },
+}
+
+impl Task {
+    /// Reads the process's arguments and environment, and the file that they name. For `--help` and `--version` it prints
+    /// the answer and exits.
+    pub fn load() -> Result<Self, Failure> {
         match flags::read(std::env::args_os().skip(1))? {
-            Request::Serve { config, texts } => Self::from_sources(config, texts, std::env::vars_os()),
+            Request::Serve { config, texts } => {
+                let (settings, warnings) = Settings::from_sources(config, texts, std::env::vars_os())?;
+                Ok(Self::Serve(Box::new(settings), warnings))
+            }
+            Request::Check { dir, repair } => Ok(Self::Check { dir, repair }),
             Request::Print(text) => {
                 let printed = std::io::stdout().write_all(text.as_bytes());
                 std::process::exit(printed.is_err().into())
             }
         }
     }
+}
 
+impl Settings {
     pub(super) fn from_sources(
         config: Option<PathBuf>,
         flags: Texts,

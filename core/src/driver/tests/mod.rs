@@ -67,7 +67,7 @@ fn random_change(random: &mut fastrand::Rng, entry: &mut Entry<'_>, old: Option<
     match random.u8(..10) {
         0..4 => {
             let kind = Kind(random.u8(..));
-            entry.set_kind(kind, &bytes, expiry).unwrap();
+            entry.set_kind(kind, &bytes, expiry, None).unwrap();
             Some((kind, bytes, expiry))
         }
         4 => {

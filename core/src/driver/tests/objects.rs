@@ -24,6 +24,10 @@ impl Object for Deadlines {
         Arc::new(self.clone())
     }
 
+    fn describe(&self, _: &mut dyn FnMut(&[u8])) {
+        unreachable!("these stores are not saved")
+    }
+
     fn next_expiry(&self) -> Option<UnixMillis> {
         self.0.iter().copied().filter(|&time| time != NEVER).min().map(UnixMillis)
     }
@@ -49,10 +53,10 @@ fn elements(record: Record<'_>) -> Vec<i64> {
 
 fn push(entry: &mut Entry<'_>, time: i64) {
     if entry.get().is_none_or(|record| record.object().is_none()) {
-        return entry.set_object(KIND, Arc::new(Deadlines(vec![time], None)), None).unwrap();
+        return entry.set_object(KIND, Arc::new(Deadlines(vec![time], None)), None, None).unwrap();
     }
     entry.change_object(|object| (object as &mut dyn Any).downcast_mut::<Deadlines>().unwrap().0.push(time)).unwrap();
-    entry.object_changed().unwrap();
+    entry.object_changed(None).unwrap();
 }
 
 /// Under a latch for reading, which is not enough to remove what has expired.
@@ -139,7 +143,9 @@ fn a_huge_object_is_dropped_by_the_driver() {
     for (len, is_deferred) in [(10, false), (100_000, true)] {
         let is_dropped = Arc::new(AtomicBool::new(false));
         modify(&mut session, Database::default(), b"key", |entry| {
-            entry.set_object(KIND, Arc::new(Deadlines(vec![NEVER; len], Some(Arc::clone(&is_dropped)))), None).unwrap();
+            entry
+                .set_object(KIND, Arc::new(Deadlines(vec![NEVER; len], Some(Arc::clone(&is_dropped)))), None, None)
+                .unwrap();
             entry.remove().unwrap();
         });
         assert_eq!(is_dropped.load(Ordering::Relaxed), !is_deferred);
@@ -158,7 +164,7 @@ fn upkeep_takes_expired_elements_a_slice_at_a_time_and_a_wholly_expired_object_a
     ];
     for (name, object) in [b"most", b"all!"].into_iter().zip(objects) {
         modify(&mut session, Database::default(), name, |entry| {
-            entry.set_object(KIND, Arc::new(object), None).unwrap()
+            entry.set_object(KIND, Arc::new(object), None, None).unwrap()
         });
     }
     assert_eq!(super::contents(&mut session, Database::default()).len(), 1);

@@ -115,14 +115,14 @@ fn bitfield(call: &mut Call<'_>) -> Outcome {
             continue;
         };
         if mem::take(&mut must_grow) || new != old {
-            field.set(entry.resize(len)?, new);
+            field.set(entry.patch(len, &[bitmap::bytes_of(field.offset..field.end())])?, new);
         }
         call.reply.integer(if matches!(action, Action::Set(..)) { old } else { new });
     }
     if must_grow {
         // Every write has failed. The string grows all the same, but that aborts no WATCH.
         entry.hush();
-        entry.resize(len)?;
+        entry.patch(len, &[])?;
     }
     Ok(())
 }

@@ -82,7 +82,7 @@ fn setbit(call: &mut Call<'_>) -> Outcome {
     let bytes = bytes_of(entry.get())?;
     let (old, len) = (bitmap::get(bytes, offset), bytes.len().max(bitmap::bytes_for(offset + 1)));
     if old != bit || len > bytes.len() {
-        bitmap::set(entry.resize(len)?, offset, bit);
+        bitmap::set(entry.patch(len, &[bitmap::bytes_of(offset..offset + 1)])?, offset, bit);
     }
     call.reply.integer(old.into());
     Ok(())

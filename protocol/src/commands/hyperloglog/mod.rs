@@ -1,5 +1,8 @@
 //! Strings as HyperLogLog sketches, which estimate how many distinct elements they have seen.
 
+use std::ops::Range;
+
+use almandine_core::durable::Standing;
 use almandine_core::{Entry, Kind, Record};
 
 use crate::dispatch::{
@@ -62,8 +65,8 @@ impl Storage for Entry<'_> {
     }
 
     #[inline]
-    fn resize(&mut self, len: usize) -> Result<&mut [u8], CommandError> {
-        Ok(Entry::resize(self, len)?)
+    fn patch(&mut self, len: usize, part: Range<usize>) -> Result<&mut [u8], CommandError> {
+        Ok(Entry::patch(self, len, &[0..hyperloglog::HEADER_BYTES, part])?)
     }
 }
 
@@ -115,9 +118,12 @@ fn count_one(call: &mut Call<'_>) -> Result<i64, CommandError> {
         return Ok(count);
     }
     let count = sketch.count()?;
+    if call.service.durability.standing() == Standing::ReadOnly {
+        return Ok(count);
+    }
     let mut entry = call.store.modify(key)?;
     let len = entry.bytes().len();
-    hyperloglog::cache_count(entry.resize(len)?, count);
+    hyperloglog::cache_count(Storage::patch(&mut entry, len, 0..0)?, count);
     Ok(count)
 }
 

@@ -3,6 +3,7 @@
 //! A figure that is not measured is left out. One that is constant says that a feature is not in use, and is there
 //! because clients and monitors look for it.
 
+mod persistence;
 mod process;
 mod report;
 
@@ -10,6 +11,7 @@ use std::env;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use almandine_core::{Cursor, Database, KeyCounts, Statistics};
+use persistence::persistence;
 use process::Usage;
 use report::Report;
 
@@ -101,12 +103,6 @@ fn memory(report: &mut Report, call: &Call<'_>) {
     }
     report.size("maxmemory", 0);
     report.field("maxmemory_policy", "noeviction");
-}
-
-fn persistence(report: &mut Report, _: &Call<'_>) {
-    for name in ["loading", "async_loading", "rdb_bgsave_in_progress", "aof_enabled", "aof_rewrite_in_progress"] {
-        report.field(name, 0);
-    }
 }
 
 fn stats(report: &mut Report, call: &Call<'_>) {

@@ -327,7 +327,7 @@ fn setrange(call: &mut Call<'_>) -> Outcome {
     if !patch.is_empty() {
         let end = end_within(call.limits.max_bulk_bytes, offset, patch)?;
         len = len.max(end);
-        entry.resize(len)?[offset..end].copy_from_slice(patch);
+        entry.patch(len, std::slice::from_ref(&(offset..end)))?[offset..end].copy_from_slice(patch);
     }
     call.reply.count(len);
     Ok(())

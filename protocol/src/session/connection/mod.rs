@@ -1,5 +1,6 @@
 //! A connection's state and decisions, with no I/O: bytes go in, and bytes and a status come out.
 
+mod disk;
 mod waiting;
 
 use std::io;
@@ -8,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use almandine_core::runtime::Chunk;
 use almandine_core::{Busy, UnixMillis};
+use disk::Hold;
 
 use super::input::Input;
 use super::pipeline::End;
@@ -41,8 +43,10 @@ pub enum Status {
     Tired,
     /// To wait for a latch.
     Blocked,
-    /// The answer to a blocking command, or its deadline. Input is still taken, to see the client leave.
+    /// The answer to a blocking or deferred command, or its deadline. Input is still taken, to see the client leave.
     Waiting,
+    /// The disk to have what its replies show.
+    Committing,
     /// To send what is left, and close.
     Finishing,
     /// To close now.
@@ -67,6 +71,7 @@ pub struct Connection<'a> {
     traffic_at_alarm: u64,
     above_soft_limit_since: Option<Instant>,
     is_nudged: bool,
+    hold: Option<Hold>,
 }
 
 impl Drop for Connection<'_> {
@@ -92,6 +97,7 @@ impl<'a> Connection<'a> {
             traffic_at_alarm: 0,
             above_soft_limit_since: None,
             is_nudged: false,
+            hold: None,
         }
     }
 
@@ -114,6 +120,9 @@ impl<'a> Connection<'a> {
 
     /// The next bytes to send.
     pub fn take_chunk(&mut self) -> Option<Chunk> {
+        if self.hold.is_some() {
+            return None;
+        }
         self.reply.take().inspect(|chunk| self.sending_bytes = chunk.len())
     }
 
@@ -175,11 +184,14 @@ impl<'a> Connection<'a> {
 
     /// Runs requests until it has to stop.
     pub fn run(&mut self) -> Status {
-        let status = loop {
+        let mut status = loop {
             if let Some(status) = self.run_group() {
                 break status;
             }
         };
+        if self.hold.is_some() && !matches!(status, Status::Dropped | Status::Committing) && !self.release() {
+            status = Status::Committing;
+        }
         self.publish();
         status
     }
@@ -188,6 +200,16 @@ impl<'a> Connection<'a> {
         let limits = self.limits();
         if let Some(message) = self.client.handle.mailbox.take() {
             return (!self.obey(message)).then_some(Status::Dropped);
+        }
+        if self.is_held_up() {
+            return Some(if self.input.len() > limits.query_buffer_bytes {
+                Status::Dropped
+            } else {
+                Status::Committing
+            });
+        }
+        if self.client.deferred.is_some() {
+            return self.finish_deferred(&limits);
         }
         if self.client.waiting.is_some() {
             return self.go_on_waiting(&limits);
@@ -208,13 +230,14 @@ impl<'a> Connection<'a> {
         }
 
         self.reply.set_limit(limits.output_hard_bytes);
-        let (place, written) = (self.place, self.reply.len());
+        let (place, written, mark) = (self.place, self.reply.len(), self.reply.mark());
         let group =
             place.pipeline.borrow_mut().run_group(self.input.unread(), place, &mut self.client, &mut self.reply);
         let group = match group {
             Ok(group) => group,
             Err(Busy) => return Some(Status::Blocked),
         };
+        self.hold_back(mark, group.replies, group.needed);
         self.reply.cut_if_full();
         if self.is_over_output_limit(&limits) {
             return Some(self.drop_for_output());

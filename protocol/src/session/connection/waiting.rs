@@ -4,6 +4,7 @@ use std::time::Instant;
 
 use super::{Connection, Status};
 use crate::Limits;
+use crate::clients::Message;
 use crate::dispatch::{Answer, Waiting};
 use crate::service::Statistic;
 
@@ -11,11 +12,18 @@ impl Connection<'_> {
     /// When the client's wait times out.
     #[inline]
     pub fn deadline(&self) -> Option<Instant> {
-        self.client.waiting.as_ref()?.deadline
+        let deadlines = self.client.waiting.iter().map(|waiting| waiting.deadline);
+        deadlines
+            .chain(self.client.deferred.iter().map(|deferred| deferred.deadline))
+            .next()?
+            .filter(|_| self.hold.is_none())
     }
 
     /// Ends the wait, if there is one, for a client that has left. An answer that has come first is kept.
     pub fn abandon_wait(&mut self) {
+        if self.client.deferred.as_ref().is_some_and(|deferred| !deferred.is_sure) {
+            self.client.handle.mailbox.post(Message::Finish);
+        }
         if self.client.waiting.is_some() {
             self.client.handle.unblock(&self.place.service.store, Answer::Abandoned);
         }
@@ -39,6 +47,14 @@ impl Connection<'_> {
         (self.client.waiting, self.is_nudged) = (None, false);
         place.counts.add(Statistic::Commands, matches!(answer, Answer::TimedOut | Answer::Interrupted).into());
         self.reply.set_limit(limits.output_hard_bytes);
+        if wants_reply && !matches!(answer, Answer::Abandoned) {
+            let needed = if matches!(answer, Answer::Served(_)) {
+                place.service.durability.needed()
+            } else {
+                Default::default()
+            };
+            self.hold_back(self.reply.mark(), 1, needed);
+        }
         match answer {
             Answer::Abandoned if is_flooded => return self.starved(limits),
             Answer::Abandoned => self.client.is_closing = true,

@@ -47,7 +47,7 @@ impl Field {
         let (window, shift) = self.window(bytes);
         let mask = ((1 << self.width) - 1) << shift;
         let window = window & !mask | (value as u128) << shift & mask;
-        let part = &mut bytes[(self.offset / 8) as usize..super::bytes_for(self.end())];
+        let part = &mut bytes[super::bytes_of(self.offset..self.end())];
         part.copy_from_slice(&window.to_be_bytes()[..part.len()]);
     }
 

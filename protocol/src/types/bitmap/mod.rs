@@ -37,9 +37,15 @@ pub fn set(bytes: &mut [u8], offset: u64, bit: bool) {
     bytes[at] = if bit { bytes[at] | mask } else { bytes[at] & !mask };
 }
 
+/// Where the bytes are that some bits touch.
+#[inline]
+pub fn bytes_of(bits: Range<u64>) -> Range<usize> {
+    (bits.start / 8) as usize..bytes_for(bits.end)
+}
+
 /// The bytes that some bits touch, and the masks of the other bits in the first and in the last of them.
 fn cover<'a>(bytes: &'a [u8], bits: &Range<u64>) -> (&'a [u8], u8, u8) {
-    let part = &bytes[(bits.start / 8) as usize..bytes_for(bits.end)];
+    let part = &bytes[bytes_of(bits.clone())];
     (part, !(0xff >> (bits.start % 8)), 0x7f >> ((bits.end - 1) % 8))
 }
 

@@ -33,6 +33,13 @@ pub fn set(body: &mut [u8], index: usize, value: u8) {
     body[at..at + 3].copy_from_slice(&triple.to_le_bytes()[..3]);
 }
 
+/// The bytes that `set` may change.
+#[inline]
+pub fn bytes_of(index: usize) -> std::ops::Range<usize> {
+    let (at, _) = locate(index);
+    at..at + 3
+}
+
 /// A vector takes 64 registers, which are 48 bytes. It moves them as four blocks of 16 bytes, of which 12 count, so it
 /// reaches 4 bytes further. The last registers therefore go one by one.
 const STEP_BYTES: usize = 48;

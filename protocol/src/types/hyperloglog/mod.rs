@@ -28,7 +28,7 @@ const REGISTERS: usize = 1 << INDEX_BITS;
 const ENCODING_AT: usize = 4;
 const CACHE: Range<usize> = 8..16;
 const STALE: u8 = 0x80;
-const HEADER_BYTES: usize = 16;
+pub const HEADER_BYTES: usize = 16;
 const DENSE_BYTES: usize = HEADER_BYTES + dense::BYTES;
 
 /// A sparse sketch that would grow past this becomes dense.
@@ -64,8 +64,8 @@ pub trait Storage {
 
     fn bytes(&self) -> &[u8];
 
-    /// Cuts or pads the bytes, and lends them. It is called only for a change.
-    fn resize(&mut self, len: usize) -> Result<&mut [u8], Self::Error>;
+    /// Cuts or pads the bytes, and lends them for a change of the header and of `part`. It is called only for a change.
+    fn patch(&mut self, len: usize, part: Range<usize>) -> Result<&mut [u8], Self::Error>;
 }
 
 impl Storage for Vec<u8> {
@@ -75,8 +75,8 @@ impl Storage for Vec<u8> {
         self
     }
 
-    fn resize(&mut self, len: usize) -> Result<&mut [u8], Flaw> {
-        Vec::resize(self, len, 0);
+    fn patch(&mut self, len: usize, _: Range<usize>) -> Result<&mut [u8], Flaw> {
+        self.resize(len, 0);
         Ok(self)
     }
 }
@@ -207,7 +207,8 @@ fn raise<S: Storage>(storage: &mut S, index: usize, value: u8) -> Result<bool, S
             make_dense(storage)?;
         }
     }
-    let bytes = storage.resize(DENSE_BYTES)?;
+    let part = dense::bytes_of(index);
+    let bytes = storage.patch(DENSE_BYTES, HEADER_BYTES + part.start..HEADER_BYTES + part.end)?;
     dense::set(&mut bytes[HEADER_BYTES..], index, value);
     mark_stale(bytes);
     Ok(true)
@@ -217,14 +218,14 @@ fn raise<S: Storage>(storage: &mut S, index: usize, value: u8) -> Result<bool, S
 fn splice<S: Storage>(storage: &mut S, old: Range<usize>, new: &[u8]) -> Result<(), S::Error> {
     let (start, end, old_len) = (HEADER_BYTES + old.start, HEADER_BYTES + old.end, storage.bytes().len());
     let new_len = old_len - old.len() + new.len();
-    let bytes = storage.resize(old_len.max(new_len))?;
+    let bytes = storage.patch(old_len.max(new_len), start..if new_len == old_len { end } else { new_len })?;
     if new_len != old_len {
         bytes.copy_within(end..old_len, start + new.len());
     }
     bytes[start..][..new.len()].copy_from_slice(new);
     mark_stale(bytes);
     if new_len < old_len {
-        storage.resize(new_len)?;
+        storage.patch(new_len, 0..0)?;
     }
     Ok(())
 }
@@ -238,7 +239,7 @@ pub fn make_dense<S: Storage>(storage: &mut S) -> Result<bool, S::Error> {
     }
     let mut union = Union::new();
     union.merge(sketch)?;
-    union.write_dense(storage.resize(DENSE_BYTES)?);
+    union.write_dense(storage.patch(DENSE_BYTES, HEADER_BYTES..DENSE_BYTES)?);
     Ok(true)
 }
 
@@ -289,11 +290,11 @@ impl Union {
             }
             if copy[ENCODING_AT] != 0 {
                 mark_stale(&mut copy);
-                storage.resize(copy.len())?.copy_from_slice(&copy);
+                storage.patch(copy.len(), HEADER_BYTES..copy.len())?.copy_from_slice(&copy);
                 return Ok(());
             }
         }
-        let bytes = storage.resize(DENSE_BYTES)?;
+        let bytes = storage.patch(DENSE_BYTES, HEADER_BYTES..DENSE_BYTES)?;
         self.write_dense(bytes);
         mark_stale(bytes);
         Ok(())

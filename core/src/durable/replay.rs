@@ -1,0 +1,204 @@
+//! Applying stored operations to a store, with the prefetch that requests get.
+
+use std::mem;
+use std::panic::{self, AssertUnwindSafe};
+
+use crate::coding::{Decoder, Malformed};
+use crate::expiry::Timer;
+use crate::oplog::{Body, Op, Subject};
+use crate::{Access, Batch, Busy, Database, Entry, Error, Key, KeyHash, Kind, Record, Session, Store, Transaction};
+
+/// Knows the languages in which changes to collections are stored.
+pub trait Collections: Send + Sync + 'static {
+    /// Applies `changes` to the key, which is absent or of this kind. Its expiry stays.
+    fn edit(&self, entry: &mut Entry<'_>, kind: Kind, changes: &[u8]) -> Result<(), Unreplayable>;
+}
+
+/// Why an operation has not been applied.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Unreplayable {
+    /// It makes no sense, or does not fit what the key holds.
+    Malformed,
+    /// The store has refused it.
+    Refused(Error),
+}
+
+impl From<Malformed> for Unreplayable {
+    fn from(Malformed: Malformed) -> Self {
+        Self::Malformed
+    }
+}
+
+impl From<Error> for Unreplayable {
+    fn from(error: Error) -> Self {
+        if error == Error::OutOfMemory { Self::Refused(error) } else { Self::Malformed }
+    }
+}
+
+pub struct Replayer<'a> {
+    session: Session,
+    collections: &'a dyn Collections,
+    /// Of the keys and elements whose time had passed when they were replayed.
+    overdue: Vec<KeyHash>,
+    /// If operations that make no sense are passed over, how many have been.
+    pub skipped: Option<u64>,
+    /// The key of the last operation, if that was a part of a collection and `skipped` is counted.
+    last_collection: Option<(Database, Vec<u8>)>,
+}
+
+impl<'a> Replayer<'a> {
+    /// Nothing expires in the store from here on, until [`finish`](Self::finish).
+    pub fn new(store: &Store, collections: &'a dyn Collections) -> Self {
+        store.shared().is_replaying.store(true, std::sync::atomic::Ordering::Release);
+        Self { session: store.session(), collections, overdue: Vec::new(), skipped: None, last_collection: None }
+    }
+
+    /// Empties the store, and sizes it for about so many keys.
+    pub fn restart(&mut self, keys: u64) -> Result<(), Error> {
+        self.overdue.clear();
+        self.session.insist(|batch| {
+            let mut everything = batch.lock_everything()?;
+            Ok(everything.clear_all().and_then(|()| everything.make_room(keys)))
+        })
+    }
+
+    /// Applies the operations of each of `entries` in turn.
+    pub fn apply<'e>(&mut self, entries: impl Iterator<Item = &'e [u8]>) -> Result<(), Unreplayable> {
+        let store = self.session.store().clone();
+        let mut group: Vec<(Op<'e>, Key<'e>)> = Vec::with_capacity(Batch::PREFETCH_KEYS);
+        for mut ops in entries.map(Decoder) {
+            while !ops.is_empty() {
+                let op = Op::read(&mut ops)?;
+                group.push((op, store.key(op.subject.database, op.subject.key)));
+                if group.len() == Batch::PREFETCH_KEYS {
+                    self.apply_group(&group)?;
+                    group.clear();
+                }
+            }
+        }
+        self.apply_group(&group)
+    }
+
+    fn apply_group(&mut self, mut group: &[(Op<'_>, Key<'_>)]) -> Result<(), Unreplayable> {
+        let Self { session, collections, overdue, skipped, last_collection } = self;
+        if let Some((op, key)) = group.last().filter(|_| skipped.is_some()) {
+            *last_collection = matches!(op.body, Body::Edit { .. }).then(|| (key.database(), key.bytes().to_vec()));
+        }
+        let attempt = |batch: &mut Batch<'_>| {
+            batch.prefetch(group.iter().map(|(_, key)| key.hash()));
+            let mut transaction = batch.lock_nothing();
+            while let Some(&(ref op, key)) = group.first() {
+                lock(&mut transaction, op, key)?;
+                match (apply(&mut transaction, *collections, op, key), &mut *skipped) {
+                    (Ok(()), _) => {}
+                    (Err(Unreplayable::Malformed), Some(skipped)) => *skipped += 1,
+                    (Err(error), _) => return Ok(Err(error)),
+                }
+                group = &group[1..];
+            }
+            let now = transaction.now();
+            let passed = transaction.local.timers.extract_if(.., |timer| timer.deadline < now);
+            overdue.extend(passed.map(|timer| timer.hash));
+            Ok(Ok(()))
+        };
+        panic::catch_unwind(AssertUnwindSafe(|| session.insist(attempt))).unwrap_or(Err(Unreplayable::Malformed))
+    }
+
+    /// Before a gap in a checkpoint, which may hold the rest of the last collection. A part must not pass for the whole.
+    pub fn drop_last_collection(&mut self) -> Result<(), Error> {
+        let Some((database, name)) = self.last_collection.take() else { return Ok(()) };
+        let key = self.session.store().key(database, &name);
+        self.session.insist(|batch| Ok(batch.lock(key.hash(), Access::Write)?.delete(key))).map(drop)
+    }
+
+    /// Lets things expire again, and removes those that have.
+    pub fn finish(mut self) {
+        self.session.store().shared().is_replaying.store(false, std::sync::atomic::Ordering::Release);
+        for hashes in mem::take(&mut self.overdue).chunks(Batch::PREFETCH_KEYS) {
+            self.session.insist(|batch| {
+                batch.prefetch(hashes.iter().copied());
+                for &hash in hashes {
+                    let next = batch.lock_nothing().tidy(hash)?;
+                    batch.local.timers.extend(next.map(|deadline| Timer { deadline, hash }));
+                }
+                Ok(())
+            });
+        }
+    }
+}
+
+#[inline(always)]
+fn lock(transaction: &mut Transaction<'_>, op: &Op<'_>, key: Key<'_>) -> Result<(), Busy> {
+    match op.body {
+        Body::Clear | Body::ClearAll | Body::Swap(_) => transaction.lock_everything(&[]),
+        Body::Copy(database, source) => transaction
+            .lock_many(&[(key.hash(), Access::Write), (transaction.key(database, source).hash(), Access::Write)]),
+        _ => transaction.latch(key.hash(), Access::Write),
+    }
+}
+
+#[inline(always)]
+fn apply(
+    transaction: &mut Transaction<'_>,
+    collections: &dyn Collections,
+    op: &Op<'_>,
+    key: Key<'_>,
+) -> Result<(), Unreplayable> {
+    let Body::Put(value) = op.body else { return apply_in_general(transaction, collections, op, key) };
+    let mut entry = transaction.modify(key)?;
+    entry.tag_writes(op.subject.trailer.etag);
+    Ok(entry.set_kind(op.subject.kind, value, op.subject.trailer.expiry, None)?)
+}
+
+#[inline(never)]
+fn apply_in_general(
+    transaction: &mut Transaction<'_>,
+    collections: &dyn Collections,
+    op: &Op<'_>,
+    key: Key<'_>,
+) -> Result<(), Unreplayable> {
+    let Subject { database, kind, trailer, .. } = op.subject;
+    let copied = match op.body {
+        Body::Clear => return Ok(transaction.clear(database)?),
+        Body::ClearAll => return Ok(transaction.clear_all()?),
+        Body::Swap(other) => return Ok(transaction.swap(database, other)?),
+        // An entry shows even a key whose time has passed, while a log is replayed.
+        Body::Copy(database, source) => {
+            transaction.modify(transaction.key(database, source))?.get().map(Record::to_owned_value)
+        }
+        _ => None,
+    };
+    let mut entry = transaction.modify(key)?;
+    match op.body {
+        Body::Delete | Body::Patch { is_new: true, .. } | Body::Edit { is_new: true, .. } => _ = entry.remove()?,
+        Body::Copy(..) => {}
+        Body::ExpireElements { .. } if entry.get().and_then(Record::object).is_some() => {}
+        _ if entry.get().is_some_and(|record| record.kind() == kind) => {}
+        _ => return Err(Unreplayable::Malformed),
+    }
+    entry.tag_writes(trailer.etag);
+    match op.body {
+        Body::Retag => _ = entry.set_expiry(trailer.expiry)?,
+        Body::Patch { len, parts, .. } => {
+            let (value, mut parts) = (entry.patch(len, &[])?, Decoder(parts));
+            while !parts.is_empty() {
+                let (offset, bytes) = (parts.size()?, parts.bytes()?);
+                value
+                    .get_mut(offset..)
+                    .and_then(|rest| rest.get_mut(..bytes.len()))
+                    .ok_or(Malformed)?
+                    .copy_from_slice(bytes);
+            }
+        }
+        Body::Edit { changes, .. } => {
+            collections.edit(&mut entry, kind, changes)?;
+            if entry.get().is_some_and(|record| record.expiry() != trailer.expiry) {
+                entry.set_expiry(trailer.expiry)?;
+            }
+        }
+        Body::Copy(..) => entry.set_owned(copied.ok_or(Malformed)?, trailer.expiry)?,
+        Body::ExpireElements { now, most } => entry.change_object(|object| object.expire(now, most))?,
+        Body::Put(_) | Body::Delete | Body::Clear | Body::ClearAll | Body::Swap(_) => {}
+    }
+    Ok(())
+}

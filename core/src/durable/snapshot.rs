@@ -1,0 +1,120 @@
+//! Writing a checkpoint's file: the walk fills large buffers, and another thread has the disk take them.
+
+use std::ops::ControlFlow;
+use std::sync::mpsc;
+use std::{io, mem, thread};
+
+use super::format::{BlockKind, Head, Sectors, Writer};
+use crate::checkpoint::{Sink, Walk};
+use crate::device::File;
+use crate::oplog::begin_entry;
+
+/// Damage costs a salvage about this much.
+const BLOCK_BYTES: usize = 256 << 10;
+
+/// One write to the disk. The operation log's may have to wait for it.
+const WRITE_BYTES: usize = 4 << 20;
+
+/// Gives full sectors to the disk, and returns others to fill.
+type Exchange<'a> = &'a mut dyn FnMut(Sectors) -> io::Result<Sectors>;
+
+struct Output<'a> {
+    writer: Writer,
+    payload: Vec<u8>,
+    spare: Sectors,
+    exchange: Exchange<'a>,
+    outcome: io::Result<()>,
+}
+
+impl Output<'_> {
+    fn push(&mut self, kind: BlockKind) {
+        if self.outcome.is_ok() {
+            self.writer.push(kind, 0, &self.payload);
+        }
+        self.payload.clear();
+        if self.writer.buffered_bytes() >= WRITE_BYTES {
+            let full = self.writer.take(mem::take(&mut self.spare));
+            self.outcome = (self.exchange)(full).map(|spare| self.spare = spare);
+        }
+    }
+}
+
+impl Sink for Output<'_> {
+    fn write(&mut self, parts: &[&[u8]]) {
+        let len = parts.iter().map(|part| part.len()).sum();
+        if len == 0 {
+            return;
+        }
+        begin_entry(len, false, &mut self.payload);
+        if len <= 2 * BLOCK_BYTES {
+            parts.iter().for_each(|part| self.payload.extend_from_slice(part));
+            if self.payload.len() >= BLOCK_BYTES {
+                self.push(BlockKind::Entries);
+            }
+            return;
+        }
+        self.push(BlockKind::Entries);
+        for piece in parts.iter().flat_map(|part| part.chunks(BLOCK_BYTES)) {
+            self.payload.extend_from_slice(piece);
+            self.push(BlockKind::More);
+        }
+    }
+}
+
+/// Writes all of `walk` and syncs it. `between` is called after each step, and may give the checkpoint up. Returns the
+/// file's length.
+pub fn write(
+    file: &dyn File,
+    head: &Head,
+    walk: Walk,
+    has_threads: bool,
+    between: &mut dyn FnMut() -> ControlFlow<()>,
+) -> io::Result<u64> {
+    let mut writer = match has_threads {
+        true => fill_beside_writing(file, head, walk, between)?,
+        false => fill(head, walk, &mut |mut full| full.write_to(file).map(|()| full), between)?,
+    };
+    writer.write_to(file)?;
+    file.truncate(writer.end())?;
+    file.sync()?;
+    Ok(writer.end())
+}
+
+fn fill(
+    head: &Head,
+    mut walk: Walk,
+    exchange: Exchange<'_>,
+    between: &mut dyn FnMut() -> ControlFlow<()>,
+) -> io::Result<Writer> {
+    let (payload, spare) = Default::default();
+    let mut output = Output { writer: Writer::new(head), payload, spare, exchange, outcome: Ok(()) };
+    while output.outcome.is_ok() && walk.step(&mut output) {
+        if between().is_break() {
+            return Err(io::ErrorKind::Interrupted.into());
+        }
+    }
+    output.push(BlockKind::Entries);
+    output.push(BlockKind::End);
+    output.outcome.map(|()| output.writer)
+}
+
+fn fill_beside_writing(
+    file: &dyn File,
+    head: &Head,
+    walk: Walk,
+    between: &mut dyn FnMut() -> ControlFlow<()>,
+) -> io::Result<Writer> {
+    thread::scope(|scope| {
+        let ((to_disk, full), (to_walk, emptied)) = (mpsc::sync_channel::<Sectors>(1), mpsc::channel());
+        let disk = thread::Builder::new().name("store-output".into()).spawn_scoped(scope, move || {
+            full.into_iter().try_for_each(|mut sectors| sectors.write_to(file).map(|()| _ = to_walk.send(sectors)))
+        })?;
+        let mut exchange = move |sectors| match to_disk.send(sectors) {
+            Ok(()) => Ok(emptied.try_recv().unwrap_or_default()),
+            Err(_) => Err(io::Error::other("the thread that writes has ended")),
+        };
+        let filled = fill(head, walk, &mut exchange, between);
+        drop(exchange);
+        disk.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)).and(filled)
+    })
+}
