@@ -3,15 +3,17 @@
 //! A write that fails is tried again with the same bytes. A sync that fails cannot be, since the system may have dropped
 //! what it held. The log is then *broken*, and only a new checkpoint, with a log of its own, mends it.
 
-use std::io;
+mod file;
+
 use std::time::{Duration, Instant};
 
+pub use file::LogFile;
+use file::{Failure, LEAST_ROOM_BYTES, Stage};
+
 use super::Fsync;
-use super::format::{BlockKind, Head, Name, Role, Writer};
-use super::recovery::Tail;
+use super::format::BlockKind;
 use crate::Store;
 use crate::coding::Encoder;
-use crate::device::{Device, File, Mode};
 use crate::epoch::Version;
 use crate::oplog::{Oplog, Position, RING_BYTES};
 use crate::sync::Patience;
@@ -21,130 +23,11 @@ const BLOCK_BYTES: usize = 1 << 20;
 /// Sessions may get this far ahead of the file, if it has the room.
 const BACKLOG_BYTES: u64 = RING_BYTES as u64 * 3 / 4;
 
-/// With less room than this, writes are refused. So those that are on their way still fit.
-const LEAST_ROOM_BYTES: u64 = 128 << 10;
-
 /// `everysec` syncs this long after a write, which leaves the sync time to end within the second.
 const SYNC_DELAY: Duration = Duration::from_millis(800);
 
 /// If no block has followed a sync for this long, an empty one says that it has happened.
 const WITNESS_DELAY: Duration = Duration::from_millis(100);
-
-/// A log that has its head on disk, and its name.
-pub struct LogFile {
-    name: Name,
-    file: Box<dyn File>,
-    writer: Writer,
-    has_unwritten: bool,
-    reserved: u64,
-    synced: u64,
-    /// Since when it has blocks that need a sync.
-    unsynced_since: Option<Instant>,
-    unwitnessed_since: Option<Instant>,
-}
-
-impl LogFile {
-    /// `follows` is the id of the log that it continues.
-    pub fn create(device: &dyn Device, number: u64, follows: Option<u64>) -> io::Result<Self> {
-        let name = Name::new(Role::Log, number);
-        let (partial, mut writer) = (name.partial().to_string(), Writer::new(&Head::new(name, follows, 0)?));
-        let file = device.open(&partial, Mode::Create)?;
-        let made = writer
-            .write_to(&*file)
-            .and_then(|()| file.sync())
-            .and_then(|()| device.rename(&partial, &name.to_string()));
-        made.inspect_err(|_| _ = device.remove(&partial))?;
-        device.sync().inspect_err(|_| _ = device.remove(&name.to_string()))?;
-        Ok(Self::new(name, file, writer))
-    }
-
-    /// Cuts off a torn end. What a killed process has left in the system's cache, even after a failed sync, is written again.
-    pub fn resume(device: &dyn Device, Tail { head, end, synced, .. }: Tail) -> io::Result<Self> {
-        let file = device.open(&head.name.to_string(), Mode::Change)?;
-        let mut bytes = Vec::new();
-        for offset in (synced..end).step_by(BLOCK_BYTES) {
-            bytes.resize((end - offset).min(BLOCK_BYTES as u64) as usize, 0);
-            file.read(offset, &mut bytes)?;
-            file.write(offset, &bytes)?;
-        }
-        file.truncate(end)?;
-        file.sync()?;
-        let writer = Writer::resume(&*file, head.id, end)?;
-        Ok(Self::new(head.name, file, writer))
-    }
-
-    fn new(name: Name, file: Box<dyn File>, writer: Writer) -> Self {
-        let end = writer.end();
-        Self {
-            name,
-            file,
-            writer,
-            has_unwritten: false,
-            reserved: end,
-            synced: end,
-            unsynced_since: None,
-            unwitnessed_since: None,
-        }
-    }
-
-    pub fn id(&self) -> u64 {
-        self.writer.id()
-    }
-
-    fn push(&mut self, kind: BlockKind, payload: &[u8], now: Instant) {
-        self.writer.push(kind, self.synced, payload);
-        (self.has_unwritten, self.unwitnessed_since) = (true, None);
-        if kind != BlockKind::Entries || !payload.is_empty() {
-            self.unsynced_since.get_or_insert(now);
-        }
-    }
-
-    fn write(&mut self) -> Result<(), Failure> {
-        if self.has_unwritten {
-            self.writer.write_to(&*self.file).map_err(|error| Failure::new(Stage::Write, self.name, &error))?;
-            self.has_unwritten = false;
-        }
-        Ok(())
-    }
-
-    fn room(&self) -> u64 {
-        self.reserved.saturating_sub(self.writer.end())
-    }
-
-    /// Keeps `wanted` bytes of room if it can, and otherwise the least.
-    fn reserve(&mut self, wanted: u64) -> Result<(), Failure> {
-        let mut outcome = Ok(());
-        for bytes in [wanted, LEAST_ROOM_BYTES] {
-            if self.room() < bytes {
-                let range = self.writer.end()..self.writer.end() + 2 * bytes;
-                outcome = self.file.reserve(range.clone()).map(|()| self.reserved = range.end);
-            } else {
-                return Ok(());
-            }
-        }
-        outcome.map_err(|error| Failure::new(Stage::Reserve, self.name, &error))
-    }
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Stage {
-    Reserve,
-    Write,
-    Sync,
-}
-
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Failure {
-    pub stage: Stage,
-    pub message: String,
-}
-
-impl Failure {
-    fn new(stage: Stage, name: Name, error: &io::Error) -> Self {
-        let verb = ["make room in", "write", "sync"][stage as usize];
-        Self { stage, message: format!("cannot {verb} {name}: {error}") }
-    }
-}
 
 pub struct Scribe {
     store: Store,

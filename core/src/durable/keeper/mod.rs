@@ -1,0 +1,171 @@
+//! The keeper: it recovers the store, and then brings the folder in line with the policy and the requests.
+//!
+//! Every step leaves a folder that recovers. A file gets its name only when its start is on disk, a log is sealed only when
+//! the next has its name, a checkpoint gets its name only when it is complete, and only then are older files removed.
+
+mod close;
+mod save;
+mod start;
+
+use std::ops::ControlFlow;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Instant;
+use std::{io, mem};
+
+use start::refusal;
+
+use super::recovery::{self, Problem};
+use super::{Collections, Control, Device, Durability, Fsync, Policy, Purposes, Refusal, about, lock};
+use crate::Database;
+use crate::epoch::Regime;
+use crate::store::Shared;
+
+/// Does all of a store's I/O but for appending to its log.
+pub struct Keeper {
+    pub(super) durability: Durability,
+    collections: Arc<dyn Collections>,
+    pub(super) has_threads: bool,
+    is_locked: bool,
+    /// No file has had this number.
+    next_number: u64,
+    /// The checkpoints that are not known to be damaged, oldest first.
+    checkpoints: Vec<u64>,
+    saved_at: Instant,
+    retry_at: Option<Instant>,
+}
+
+impl Keeper {
+    pub(super) fn new(durability: Durability, collections: Arc<dyn Collections>) -> Result<Self, Refusal> {
+        let (checkpoints, saved_at) = (Vec::new(), Instant::now());
+        let mut keeper = Self {
+            durability,
+            collections,
+            has_threads: false,
+            is_locked: false,
+            next_number: 1,
+            checkpoints,
+            saved_at,
+            retry_at: None,
+        };
+        let device = keeper.device();
+        let has_files = !recovery::list(device).map_err(|error| refusal(device, &Problem::Folder(error)))?.is_empty();
+        if has_files || keeper.durability.policy().writes_files() {
+            let help = "give each server a folder of its own with --dir, or keep nothing on disk with --save \"\" in an empty one";
+            lock_folder(device).map_err(|message| Refusal { message, help: help.into() })?;
+            keeper.is_locked = true;
+        }
+        Ok(keeper)
+    }
+
+    fn device(&self) -> &dyn Device {
+        &*self.durability.0.device
+    }
+
+    fn shared(&self) -> &Shared {
+        self.durability.0.store.shared()
+    }
+
+    fn regime(&self) -> Regime {
+        self.shared().epochs().regime()
+    }
+
+    fn set_regime(&self, part: Regime, is_on: bool) {
+        if self.regime().has(part) != is_on {
+            self.shared().epochs().change_regime(|regime| regime.with(part, is_on));
+        }
+    }
+
+    fn interruption(&self) -> ControlFlow<()> {
+        if self.durability.0.is_interrupted.load(Ordering::Relaxed) {
+            ControlFlow::Break(())
+        } else {
+            ControlFlow::Continue(())
+        }
+    }
+
+    fn keys(&self) -> u64 {
+        let Shared { tally, spaces, .. } = self.shared();
+        Database::all().map(|database| tally.keys_in(spaces.of(database)).keys).sum()
+    }
+
+    /// Does what is due at `now`. `between` is called between the steps of a checkpoint. False once the store has closed.
+    pub fn tend(&mut self, now: Instant, between: &mut dyn FnMut()) -> bool {
+        let (changes, has_log) =
+            (self.durability.changes(), self.durability.with_scribe(|scribe| scribe.sound_log().is_some()));
+        let mut control = lock(&self.durability.0.control);
+        if control.is_closed || !control.closers.is_empty() {
+            drop(control);
+            return self.close();
+        }
+        let Control { policy, status, saved_changes, configurers, .. } = &mut *control;
+        let (policy, configurers) = (policy.clone(), mem::take(configurers));
+        let may_retry = self.retry_at.is_none_or(|at| now >= at) || !configurers.is_empty();
+        let rewrite = may_retry
+            && policy.log.is_some()
+            && (!has_log || policy.is_log_large(status.log_bytes, status.checkpoint_bytes));
+        let is_owed = status.save_error.is_some() && !policy.save_points.is_empty();
+        let save = may_retry
+            && (is_owed
+                || policy
+                    .is_save_due(now.saturating_duration_since(self.saved_at), changes.saturating_sub(*saved_changes)));
+        let requested = status.requested.take();
+        let purposes = requested.map(|asked| Purposes { rewrite: asked.rewrite | rewrite, ..asked });
+        let purposes = purposes.or((save || rewrite).then_some(Purposes { save: false, rewrite }));
+        status.running = purposes.map(|purposes| (purposes, Instant::now()));
+        self.durability.0.is_interrupted.store(false, Ordering::Relaxed);
+        let savers = mem::take(&mut control.savers);
+        drop(control);
+
+        if policy.log.is_none() {
+            let _ = self
+                .end_log()
+                .inspect_err(|message| tracing::warn!("the log has ended without its last writes: {message}"));
+        }
+        let saved = if purposes.is_some() { self.attempt(&policy, between) } else { Ok(()) };
+        let is_in_force = self.enforce(&policy);
+        self.durability.update(|control| control.status.running = None);
+        let saved = saved.as_ref().map_err(String::as_str).copied();
+        savers.into_iter().for_each(|done| done(saved));
+        configurers
+            .into_iter()
+            .for_each(|done| done(if is_in_force { Ok(()) } else { saved.and(Err("the log cannot be written")) }));
+        true
+    }
+
+    /// Has replies wait for the disk, or not. False if there should be a log, and none is sound.
+    fn enforce(&self, policy: &Policy) -> bool {
+        let Some(fsync) = policy.log else { return true };
+        let is_sound = self.durability.with_scribe(|scribe| {
+            scribe.fsync = fsync;
+            scribe.sound_log().is_some()
+        });
+        if fsync != Fsync::Always {
+            self.set_regime(Regime::COMMITS, false);
+        } else if is_sound && !self.regime().has(Regime::COMMITS) {
+            self.set_regime(Regime::COMMITS, true);
+            // No key knows of the writes before. If they cannot be synced, nobody is shown any key.
+            let oplog = self.shared().oplog();
+            oplog.note_write(None, oplog.ring.tail());
+            return self.durability.with_scribe(|scribe| scribe.commit()).is_ok();
+        }
+        is_sound
+    }
+
+    fn end_log(&self) -> Result<(), String> {
+        let was_on = self.regime().has(Regime::LOGS);
+        self.set_regime(Regime::COMMITS, false);
+        self.set_regime(Regime::LOGS, false);
+        self.durability.with_scribe(|scribe| match was_on || scribe.failure.is_some() {
+            true => scribe.close().map_err(|failure| failure.message),
+            false => Ok(()),
+        })
+    }
+}
+
+pub(super) fn lock_folder(device: &dyn Device) -> Result<(), String> {
+    device.lock().map_err(|error| match error.kind() {
+        io::ErrorKind::WouldBlock => format!("{} is locked by another server", device.name()),
+        _ => about("lock", device.name(), &error),
+    })
+}

@@ -1,0 +1,160 @@
+//! Taking a checkpoint, beginning the log that follows it, and removing what it replaces.
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::{Keeper, lock_folder};
+use crate::UnixMillis;
+use crate::checkpoint::Walk;
+use crate::durable::format::{Head, Name, Role};
+use crate::durable::scribe::LogFile;
+use crate::durable::{Control, Mode, Policy, about, recovery, snapshot};
+use crate::epoch::Regime;
+use crate::oplog::Oplog;
+
+/// After a failed checkpoint the keeper waits this long, or as long as that took.
+const RETRY_DELAY: Duration = Duration::from_millis(500);
+
+const CANCELLED: &str = "the checkpoint was cancelled";
+
+impl Keeper {
+    /// Takes a checkpoint, and notes how that has gone.
+    pub(super) fn attempt(&mut self, policy: &Policy, between: &mut dyn FnMut()) -> Result<(), String> {
+        let began = Instant::now();
+        self.checkpoint(policy, between).inspect_err(|message| self.note_failure(policy, message, began))
+    }
+
+    pub(super) fn note_failure(&mut self, policy: &Policy, message: &str, began: Instant) {
+        if policy.log.is_some() && self.make_oplog().is_ok() {
+            self.durability.with_scribe(|scribe| {
+                if scribe.sound_log().is_none() {
+                    scribe.abandon(message.into());
+                }
+            });
+        }
+        if message == CANCELLED {
+            return tracing::info!("{CANCELLED}");
+        }
+        self.retry_at = Some(Instant::now() + RETRY_DELAY.max(began.elapsed()));
+        let before = self.durability.update(|control| {
+            control.status.save_took = Some(began.elapsed());
+            control.status.save_error.replace(message.into())
+        });
+        if before.is_none() {
+            tracing::error!("a checkpoint has failed: {message}");
+        }
+    }
+
+    pub(super) fn make_oplog(&self) -> Result<(), String> {
+        if self.shared().oplog.get().is_none() {
+            let oplog = Oplog::new().map_err(|error| error.to_string())?;
+            self.durability.0.scribe_thread.get().inspect(|&thread| _ = oplog.writer.set(thread.clone()));
+            self.shared().oplog.get_or_init(|| oplog).wake_writer();
+        }
+        Ok(())
+    }
+
+    /// Begins a new log. Returns its number and its id.
+    pub(super) fn switch_log(&mut self) -> Result<(u64, u64), String> {
+        self.make_oplog()?;
+        let (name, follows) =
+            (Name::new(Role::Log, self.take_number()), self.durability.with_scribe(|scribe| scribe.sound_log()));
+        if follows.is_some() {
+            // While the old log cannot be finished, each try would leave another file.
+            self.durability.with_scribe(|scribe| scribe.commit()).map_err(|failure| failure.message)?;
+        }
+        let log =
+            LogFile::create(self.device(), name.number, follows).map_err(|error| about("create", name, &error))?;
+        let id = log.id();
+        self.durability
+            .with_scribe(|scribe| scribe.switch_to(log, follows.is_some()))
+            .map_err(|failure| failure.message)?;
+        Ok((name.number, id))
+    }
+
+    fn take_number(&mut self) -> u64 {
+        self.next_number += 1;
+        self.next_number - 1
+    }
+
+    pub(super) fn checkpoint(&mut self, policy: &Policy, between: &mut dyn FnMut()) -> Result<(), String> {
+        let (began, device) = (Instant::now(), Arc::clone(&self.durability.0.device));
+        self.claim_folder()?;
+        let log = policy.log.map(|_| self.switch_log()).transpose()?;
+        let name = Name::new(Role::Checkpoint, log.map_or_else(|| self.take_number(), |(number, _)| number));
+        let (changes, log_bytes) = (self.durability.changes(), self.durability.status().log_bytes);
+        let partial = name.partial().to_string();
+        let written = self
+            .write_checkpoint(name, log.map(|(_, id)| id), between)
+            .and_then(|bytes| device.rename(&partial, &name.to_string()).map(|()| bytes));
+        let bytes = written.map_err(|error| {
+            let _ = device.remove(&partial);
+            if log.is_some() && self.durability.with_scribe(|scribe| scribe.is_unbased()) {
+                let _ = device.remove(&Name::new(Role::Log, name.number).to_string());
+            }
+            if error.kind() == io::ErrorKind::Interrupted { CANCELLED.into() } else { about("write", name, &error) }
+        })?;
+        device.sync().map_err(|error| about("sync", device.name(), &error))?;
+        self.checkpoints.push(name.number);
+        if log.is_some() {
+            // If the log has failed meanwhile, it says so itself.
+            let _ = self.durability.with_scribe(|scribe| scribe.base());
+        }
+        self.prune(policy.older_checkpoints);
+        (self.saved_at, self.retry_at) = (Instant::now(), None);
+        self.durability.update(|Control { status, saved_changes, .. }| {
+            (status.saved_at, status.save_took, status.save_error) = (UnixMillis::now(), Some(began.elapsed()), None);
+            (status.saves, status.checkpoint_bytes, *saved_changes) = (status.saves + 1, bytes, changes);
+            status.log_bytes -= log_bytes;
+        });
+        tracing::info!(bytes, "saved {name} in {:.3} seconds", began.elapsed().as_secs_f64());
+        Ok(())
+    }
+
+    fn write_checkpoint(&self, name: Name, log: Option<u64>, between: &mut dyn FnMut()) -> io::Result<u64> {
+        let (file, head) =
+            (self.device().open(&name.partial().to_string(), Mode::Create)?, Head::new(name, log, self.keys())?);
+        let begins_log = log.is_some() && self.durability.with_scribe(|scribe| scribe.is_unbased());
+        if begins_log {
+            // So that nobody who asks for a commit from here on is told of one before the checkpoint is on disk.
+            self.shared().oplog().ring.append(self.regime().version(), &mut Vec::new());
+        }
+        let walk = Walk::begin(&self.durability.0.store, if log.is_some() { Regime::LOGS } else { Regime::default() });
+        snapshot::write(&*file, &head, walk, self.has_threads, &mut || {
+            between();
+            self.interruption()
+        })
+    }
+
+    /// A folder that was empty at the start, and has not been locked since, must still be nobody else's.
+    fn claim_folder(&mut self) -> Result<(), String> {
+        if !self.is_locked {
+            let device = self.device();
+            let check = || match recovery::list(device).map_err(|error| about("list", device.name(), &error))?.first() {
+                Some(name) => {
+                    Err(format!("another server has written {name} to {} since this one started", device.name()))
+                }
+                None => Ok(()),
+            };
+            check().and_then(|()| lock_folder(device)).and_then(|()| check())?;
+            self.is_locked = true;
+        }
+        Ok(())
+    }
+
+    /// Removes all that the checkpoints which stay do not need. Whatever it fails to remove, it meets again next time.
+    fn prune(&mut self, older: usize) {
+        self.checkpoints.drain(..self.checkpoints.len().saturating_sub(older.saturating_add(1)));
+        let is_needed = |name: &Name| match name.role {
+            _ if name.is_partial => false,
+            Role::Checkpoint => self.checkpoints.contains(&name.number),
+            Role::Log => name.number >= self.checkpoints[0],
+        };
+        let remove = |name: &Name| self.device().remove(&name.to_string());
+        let pruned = recovery::list(self.device())
+            .and_then(|names| names.iter().filter(|name| !is_needed(name)).try_for_each(remove));
+        let _ = pruned
+            .inspect_err(|error| tracing::warn!("{}", about("remove old files from", self.device().name(), error)));
+    }
+}
