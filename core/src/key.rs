@@ -73,6 +73,8 @@ pub struct Hasher {
 impl Hasher {
     pub fn random() -> Result<Self, Error> {
         let seed = if cfg!(loom) { Ok(1) } else { getrandom::u64() };
+        #[cfg(feature = "simulation")]
+        let seed = crate::simulation::HASH_SEED.get().map_or(seed, Ok);
         let seed = seed.map_err(|error| Error::CannotOpen(format!("no random seed for the hash: {error}")))?;
         static NEXT_ID: AtomicU32 = AtomicU32::new(0);
         Ok(Self { secrets: RapidSecrets::seed(seed), id: NEXT_ID.fetch_add(1, Ordering::Relaxed) })

@@ -48,6 +48,9 @@ mod record;
 #[doc(hidden)]
 pub mod runtime;
 mod session;
+#[cfg(feature = "simulation")]
+#[doc(hidden)]
+pub mod simulation;
 mod store;
 mod sync;
 mod time;

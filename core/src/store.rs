@@ -120,7 +120,7 @@ impl Store {
     }
 
     /// Opens a store with no threads, whose log starts at `start`, and returns its driver with it.
-    #[cfg(any(test, loom))]
+    #[cfg(any(test, loom, feature = "simulation"))]
     #[doc(hidden)]
     pub fn open_undriven(options: Options, start: Address) -> Result<(Self, crate::driver::Driver), Error> {
         let shared = Shared::new(options, start)?;

@@ -17,6 +17,10 @@ impl UnixMillis {
             // A model must take the same path on every run.
             return Self(1_000_000);
         }
+        #[cfg(feature = "simulation")]
+        if let Some(now) = crate::simulation::TIME.get() {
+            return now;
+        }
         let elapsed = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
         Self(elapsed.as_secs() as i64 * 1000 + i64::from(elapsed.subsec_millis()))
     }

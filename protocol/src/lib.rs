@@ -8,6 +8,8 @@
 mod clients;
 mod commands;
 mod configuration;
+#[cfg(test)]
+mod crashes;
 mod dispatch;
 mod glob;
 mod resp;

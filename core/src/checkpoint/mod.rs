@@ -136,7 +136,7 @@ fn save_some(batch: &mut Batch<'_>, cut: &Cut, start: Address, end: Address, ops
     let log = &batch.tables().log;
     // Compaction has saved the records of the pages that it has freed.
     let mut next = start.max(log.begin());
-    let (last, mut held_bytes) = (end.min(next.plus(STEP_BYTES)), 0);
+    let (last, mut held_bytes) = (end.min(next.plus(STEP_BYTES.min(log.page_bytes()))), 0);
     while next < last && ops.len() + held_bytes < STEP_BYTES {
         let page = log.page_start(next);
         next = next.max(log.first_slot(page));

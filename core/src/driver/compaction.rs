@@ -35,6 +35,7 @@ impl Default for Compaction {
 }
 
 impl Driver {
+    /// One slice of compaction. False if none is due.
     pub fn compact(&mut self) -> Result<bool, Busy> {
         let (mut batch, state) = (self.seat.batch(&self.shared)?, &mut self.compaction);
         let log = &batch.tables().log;

@@ -27,6 +27,7 @@ const SLICE: usize = sized(512, 8);
 /// The allocator is trimmed when the heap has shrunk by this much, and by a quarter.
 const TRIM_BYTES: u64 = 4 << 20;
 
+/// The upkeep of one store, a step at a time.
 pub struct Driver {
     shared: Arc<Shared>,
     seat: Seat,

@@ -18,6 +18,7 @@ pub struct Sweep {
 }
 
 impl Driver {
+    /// One slice of a sweep. False if none is due.
     pub fn sweep(&mut self) -> Result<bool, Busy> {
         if self.sweep.is_none() {
             self.sweep = self.begin_sweep()?;

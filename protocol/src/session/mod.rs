@@ -15,10 +15,10 @@ use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use almandine_core::runtime::{Chunk, Receiver, Runtime, Sender};
-use connection::{Connection, Status};
+pub use connection::{Connection, Status};
 use futures::FutureExt;
 use futures::future::{Fuse, FusedFuture, select};
-use input::Input;
+pub use input::Input;
 pub use pipeline::Pipeline;
 
 use crate::clients::{Handle, Message};

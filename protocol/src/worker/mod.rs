@@ -43,6 +43,18 @@ pub struct Workplace {
 }
 
 impl Workplace {
+    fn new(service: Arc<Service>, number: usize, pacer: Rc<Pacer>) -> Rc<Self> {
+        let pipeline = RefCell::new(Pipeline::new(&service));
+        let (counts, packing, journal) = Default::default();
+        Rc::new(Self { service, pipeline, counts, pacer, packing, journal, number })
+    }
+
+    /// For connections that a test runs by hand, and that never yield.
+    #[cfg(test)]
+    pub fn without_executor(service: Arc<Service>) -> Rc<Self> {
+        Self::new(service, 0, Pacer::new(std::os::unix::net::UnixStream::pair().unwrap().0))
+    }
+
     fn desk(&self) -> &Desk {
         &self.service.desks[self.number]
     }
@@ -61,10 +73,7 @@ impl Worker {
     /// Serves until [`Service::stop`], on this thread's executor. It calls `ready` once it can no longer fail.
     pub async fn run<R: Runtime>(self, ready: impl FnOnce()) -> io::Result<()> {
         let Self { service, number, mut inbox } = self;
-        let pipeline = RefCell::new(Pipeline::new(&service));
-        let (counts, packing, journal) = Default::default();
-        let place =
-            Rc::new(Workplace { service, pipeline, counts, pacer: Pacer::start::<R>()?, packing, journal, number });
+        let place = Workplace::new(service, number, Pacer::start::<R>()?);
         ready();
         while let Some(arrival) = inbox.next().await {
             R::spawn(serve::<R>(Rc::clone(&place), arrival));

@@ -43,17 +43,21 @@ impl Drop for Ticket<'_> {
 }
 
 impl Pacer {
-    pub fn start<R: Runtime>() -> io::Result<Rc<Self>> {
-        let (bell, ear) = UnixStream::pair()?;
-        let (mut receiver, sender) = R::adopt(ear.into())?;
-        let pacer = Rc::new(Self {
+    pub(super) fn new(bell: UnixStream) -> Rc<Self> {
+        Rc::new(Self {
             bell,
             is_ringing: Cell::new(false),
             round: Cell::new(0),
             wakers: RefCell::default(),
             waiting: Cell::new(0),
             woken: Cell::new(0),
-        });
+        })
+    }
+
+    pub fn start<R: Runtime>() -> io::Result<Rc<Self>> {
+        let (bell, ear) = UnixStream::pair()?;
+        let (mut receiver, sender) = R::adopt(ear.into())?;
+        let pacer = Self::new(bell);
         let weak = Rc::downgrade(&pacer);
         R::spawn(async move {
             let _open = sender;

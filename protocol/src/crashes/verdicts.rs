@@ -1,0 +1,76 @@
+//! Recovering a copy of a folder, as it is or with damage.
+
+use almandine_core::durable::{self, Policy, Refusal, Verdict};
+use almandine_core::{UnixMillis, simulation};
+use fastrand::Rng;
+
+use super::disk::{Disk, Image};
+use super::model::{Data, Model};
+use super::server::{self, Observer, small_options};
+use super::{seen, trace};
+use crate::collections;
+
+/// The data that a server finds. One that refuses must have changed nothing.
+pub fn recover(image: &Image) -> Result<Data, Refusal> {
+    let (disk, (store, _)) = (Disk::new(image.clone(), 0), simulation::open(small_options()).unwrap());
+    let (service, mut keeper) = server::open(store, &disk, Policy::default())?;
+    keeper.recover().inspect_err(|_| assert!(disk.state().image() == *image, "a refusal has changed the folder"))?;
+    let mut observer = Observer::new(&service);
+    let (count, data) = (observer.count(), observer.read_all());
+    assert_eq!(count, data.len(), "keys that have expired are counted");
+    Ok(data)
+}
+
+/// As `recover`, and a check must say the same.
+pub fn check_and_recover(image: &Image) -> Result<Data, Refusal> {
+    let (disk, (store, _)) = (Disk::new(image.clone(), 0), simulation::open(small_options()).unwrap());
+    let findings = durable::check(&disk, &store, &collections()).unwrap();
+    assert!(disk.state().image() == *image, "a check has changed the folder");
+    let recovered = recover(image);
+    let is_whole = matches!(findings.verdict, Verdict::Whole | Verdict::Empty);
+    assert_eq!(is_whole, recovered.is_ok(), "{findings:?}");
+    if let Ok(data) = &recovered {
+        let (service, mut keeper) = server::open(store, &Disk::new(Image::new(), 0), Policy::default()).unwrap();
+        keeper.recover().unwrap();
+        assert!(Observer::new(&service).read_all() == *data, "a check finds other data than a server");
+        assert_eq!(findings.keys, data.len() as u64);
+    }
+    if findings.notes.iter().any(|note| note.contains("not finished")) {
+        seen("a log has a torn end");
+    }
+    if findings.notes.iter().any(|note| note.contains("older files")) {
+        seen("an older checkpoint stands in for a damaged one");
+    }
+    recovered
+}
+
+/// Damages the folder of a process that has closed. Returns it if a server starts from it, which must be with all its data.
+pub fn bear_damage(mut image: Image, model: &Model, random: &mut Rng) -> Option<Image> {
+    let names: Vec<String> = image.keys().cloned().collect();
+    let name = &names[names.len().checked_sub(1)?.saturating_sub(random.usize(..4))];
+    let is_log = name.ends_with(".log");
+    let bytes = image.get_mut(name).filter(|bytes| !bytes.is_empty())?;
+    let at = random.usize(..bytes.len().min([100, usize::MAX, usize::MAX][random.clone().usize(..3)]));
+    // A log that has lost its last blocks is one that was never given them.
+    let last_block = memchr::memmem::rfind(bytes, b"BLK").filter(|_| is_log).unwrap_or(bytes.len());
+    let kind = random.u8(..8);
+    trace(|| format!("damage of kind {kind} at byte {at} of {name}, which has {}", bytes.len()));
+    match kind {
+        0 if is_log => _ = image.remove(name),
+        1 if !is_log => bytes.truncate(at),
+        2 | 3 if at < last_block => bytes[at..last_block.min(at + 512)].fill(0),
+        _ => bytes[at] ^= 1 << random.u8(..8),
+    }
+    match check_and_recover(&image) {
+        Ok(data) => {
+            model.judge(&data, UnixMillis::now().0, true);
+            seen("damage costs nothing");
+            Some(image)
+        }
+        Err(refusal) => {
+            assert!(refusal.message.contains("almandine-0"), "no file is named: {refusal}");
+            seen("damage is refused");
+            None
+        }
+    }
+}
