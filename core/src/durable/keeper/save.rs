@@ -9,7 +9,7 @@ use crate::UnixMillis;
 use crate::checkpoint::Walk;
 use crate::durable::format::{Head, Name, Role};
 use crate::durable::scribe::LogFile;
-use crate::durable::{Control, Mode, Policy, about, recovery, snapshot};
+use crate::durable::{Control, Fsync, Mode, Policy, about, recovery, snapshot};
 use crate::epoch::Regime;
 use crate::oplog::Oplog;
 
@@ -98,6 +98,10 @@ impl Keeper {
         device.sync().map_err(|error| about("sync", device.name(), &error))?;
         self.checkpoints.push(name.number);
         if log.is_some() {
+            // Writes that were refused for want of a log are taken from the moment that it is based.
+            if policy.log == Some(Fsync::Always) && self.durability.with_scribe(|scribe| scribe.is_unbased()) {
+                self.set_regime(Regime::COMMITS, true);
+            }
             // If the log has failed meanwhile, it says so itself.
             let _ = self.durability.with_scribe(|scribe| scribe.base());
         }
