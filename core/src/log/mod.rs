@@ -128,6 +128,13 @@ impl Log {
         &self.pages.get(self.page_number(address)).expect("the page is in memory")[self.offset(address) / WORD_BYTES..]
     }
 
+    /// The words of the page that starts at `page`, or none if it has been freed. They last as long as the caller's pin.
+    #[inline]
+    pub fn page(&self, page: Address) -> &[Word] {
+        // In this order, since a later page may have taken a freed one's place in the directory.
+        self.pages.get(self.page_number(page)).filter(|_| self.begin() <= page).unwrap_or_default()
+    }
+
     /// Where to prefetch a record. The address may be out of date.
     #[inline]
     pub fn pointer_to(&self, packed: PackedAddress) -> *const u8 {

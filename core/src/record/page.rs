@@ -49,12 +49,12 @@ impl<'a> Found<'a> {
     }
 }
 
-/// The slots of `page` from `start` on, live or dead.
+/// The slots of `page` from `start` on, live or dead. A page that compaction has freed has none.
 #[inline]
 pub fn slots(log: &Log, page: Address, start: Address) -> impl Iterator<Item = Found<'_>> {
-    let mut next = start;
+    let (words, mut next) = (log.page(page), start);
     iter::from_fn(move || {
-        let header = Header::in_page(log, page, next)?;
+        let header = Header::in_page(words, (next.0 - page.0) as usize)?;
         let found = Found { address: next, header, shape: header.shape() };
         next = found.end();
         Some(found)

@@ -95,10 +95,10 @@ impl<'a> Header<'a> {
         Self { words }
     }
 
-    /// The slot at `address`, if the page's slots go on that far.
+    /// The slot at `offset` bytes, if the page's slots go on that far.
     #[inline]
-    pub fn in_page(log: &'a Log, page: Address, address: Address) -> Option<Self> {
-        let header = (address.plus(HEADER_BYTES) <= page.plus(log.page_bytes())).then(|| Self::at(log, address))?;
+    pub fn in_page(page: &'a [Word], offset: usize) -> Option<Self> {
+        let header = Self { words: page.get(offset / WORD_BYTES..).filter(|words| words.len() >= HEADER_WORDS)? };
         (!header.shape().is_unused()).then_some(header)
     }
 
