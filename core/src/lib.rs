@@ -78,7 +78,15 @@ pub use transaction::{Entry, Transaction};
 pub mod model {
     pub use crate::checkpoint::{Sink, Walk};
     pub use crate::driver::Driver;
-    pub use crate::epoch::{Epochs, Phase, Protected};
+    pub use crate::epoch::{Epochs, Phase, Protected, Regime, Version};
     pub use crate::index::{Index, Latch};
     pub use crate::log::{Address, Log, PackedAddress};
+    pub use crate::oplog::{Body, Op, Oplog, Ring, read_entry};
+
+    /// Gives the store a log in memory, and adds `more` to its regime.
+    pub fn begin_log(store: &crate::Store, more: Regime) -> &Oplog {
+        let oplog = store.shared().oplog.get_or_init(|| Oplog::new().unwrap());
+        store.shared().epochs().change_regime(|regime| regime.with(Regime::LOGS, true).with(more, true));
+        oplog
+    }
 }

@@ -65,6 +65,16 @@ pub fn locked<T>(session: &mut Session, name: &[u8], access: Access, body: impl 
     insist(|| Ok(body(&mut session.batch()?.lock(hash, access)?)))
 }
 
+pub fn with_both<T>(
+    session: &mut Session,
+    names: [[u8; 8]; 2],
+    access: Access,
+    body: impl Fn(&mut Transaction) -> T,
+) -> T {
+    let keys = names.map(|name| (session.store().key(Database::default(), &name).hash(), access));
+    insist(|| Ok(body(&mut session.batch()?.lock_many(&keys)?)))
+}
+
 pub fn value(locked: &Transaction, name: &[u8]) -> Option<u64> {
     let record = locked.read(locked.key(Database::default(), name)).unwrap();
     record.map(|record| u64::from_le_bytes(record.bytes().try_into().unwrap()))
@@ -90,6 +100,21 @@ pub fn delete(session: &mut Session, name: &[u8]) {
 
 pub fn statistics(session: &mut Session) -> almandine_core::Statistics {
     session.batch().unwrap().lock_nothing().statistics()
+}
+
+/// A first page with one live record and two dead ones, whose slots the session holds, and a second page.
+pub fn wasteful() -> (Store, Driver, Session, [[u8; 8]; 4]) {
+    let (store, driver) = store(2);
+    let ([live, dead], [also_dead, last]) = (names(&store, 0), names(&store, 1));
+    let mut session = store.session();
+    [live, dead, also_dead, last].iter().for_each(|name| set(&mut session, name, 1));
+    [dead, also_dead].iter().for_each(|name| delete(&mut session, name));
+    (store, driver, session, [live, dead, also_dead, last])
+}
+
+pub fn compact(driver: &mut Driver) {
+    while insist(|| driver.compact()) {}
+    driver.reclaim();
 }
 
 /// A plain number that threads share. loom fails the model if two uses of it race.

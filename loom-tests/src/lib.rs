@@ -5,10 +5,12 @@
 //! or with the freeing of its page. Without that flag this crate is empty.
 #![cfg(all(test, loom))]
 
+mod checkpoint;
 mod epoch;
 mod fixture;
 mod index;
 mod interest;
 mod latch;
 mod log;
+mod oplog;
 mod transaction;

@@ -1,9 +1,8 @@
 use std::sync::Arc;
 
-use almandine_core::model::{Address, Driver, Log};
-use almandine_core::{Session, Store};
+use almandine_core::model::{Address, Log};
 
-use crate::fixture::{self, PAGE_BYTES, check, delete, get, insist, names, set, spawn, statistics};
+use crate::fixture::{self, PAGE_BYTES, check, compact, delete, get, names, set, spawn, statistics, wasteful};
 
 #[test]
 fn slots_taken_across_a_page_end_are_apart_and_in_memory() {
@@ -39,21 +38,6 @@ fn a_reader_never_sees_its_slot_reused() {
         assert!(matches!(reader.join().unwrap(), None | Some(1)));
         assert_eq!(statistics(&mut writing).reused_slots, 1);
     });
-}
-
-/// A first page with one live record and two dead ones, whose slots the session holds, and a second page.
-fn wasteful() -> (Store, Driver, Session, [[u8; 8]; 4]) {
-    let (store, driver) = fixture::store(2);
-    let ([live, dead], [also_dead, last]) = (names(&store, 0), names(&store, 1));
-    let mut session = store.session();
-    [live, dead, also_dead, last].iter().for_each(|name| set(&mut session, name, 1));
-    [dead, also_dead].iter().for_each(|name| delete(&mut session, name));
-    (store, driver, session, [live, dead, also_dead, last])
-}
-
-fn compact(driver: &mut Driver) {
-    while insist(|| driver.compact()) {}
-    driver.reclaim();
 }
 
 #[test]

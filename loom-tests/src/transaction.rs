@@ -1,11 +1,6 @@
-use almandine_core::{Access, Database, Session, Transaction};
+use almandine_core::{Access, Session};
 
-use crate::fixture::{self, check, get, insist, names, put, set, spawn, value};
-
-fn with_both<T>(session: &mut Session, names: [[u8; 8]; 2], access: Access, body: impl Fn(&mut Transaction) -> T) -> T {
-    let keys = names.map(|name| (session.store().key(Database::default(), &name).hash(), access));
-    insist(|| Ok(body(&mut session.batch()?.lock_many(&keys)?)))
-}
+use crate::fixture::{self, check, get, insist, names, put, set, spawn, value, with_both};
 
 #[test]
 fn keys_named_in_opposite_orders_are_read_and_written_together() {
