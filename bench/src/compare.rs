@@ -103,7 +103,7 @@ pub fn main(options: &Options) -> Result<()> {
     Ok(())
 }
 
-fn load(kind: Kind, server: &Server, dataset: Dataset) -> Result<Measurement> {
+pub fn load(kind: Kind, server: &Server, dataset: Dataset) -> Result<Measurement> {
     // Batches stay small beside the data, so that the server's buffers do not count towards its memory.
     let per_batch = ((8 << 10) / (dataset.value_size + 24)).max(1);
     let connections = Connections::tcp(server.address(), 4)?;

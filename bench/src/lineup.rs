@@ -17,7 +17,7 @@ pub struct Lineup {
     #[arg(long = "server-arg", value_name = "ARGUMENT", allow_hyphen_values = true)]
     server_args: Vec<String>,
     /// The peers to measure, from `scripts/peers` [default: valkey,redis for compare and types, valkey for growth,
-    /// otherwise none]
+    /// checkpoint and log, otherwise none]
     #[arg(long, value_delimiter = ',')]
     peers: Option<Vec<Peer>>,
     /// A minimal server that marks the machine's limit. It is run as `PATH PORT 1 32 1`, and needs to know only PING,
@@ -65,7 +65,7 @@ impl Lineup {
         let mut contenders = Vec::new();
         let mut add = |name: &str, kind, launch| contenders.push(Contender { name: name.to_owned(), kind, launch });
         for (name, path) in &self.servers {
-            add(name, Kind::Almandine, Launch::new(path).args(&self.server_args));
+            add(name, Kind::Almandine, Launch::new(path).args(["--save", ""]).args(&self.server_args));
         }
         let peers = self.peers.as_deref().unwrap_or(default_peers);
         if peers.contains(&Peer::Valkey) {
@@ -97,6 +97,11 @@ impl Contender {
             (None, _) => self.launch.clone(),
         };
         launch.try_start().with_context(|| format!("cannot start {}", self.name))
+    }
+
+    /// The same server, with its data in `folder`.
+    pub fn in_folder(self, folder: &Path) -> Self {
+        Self { launch: self.launch.args(["--dir".as_ref(), folder.as_os_str()]), ..self }
     }
 
     /// For an error's context: the server's name, and the end of what it printed.

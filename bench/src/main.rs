@@ -8,6 +8,7 @@
 mod churn;
 mod compare;
 mod driver;
+mod durability;
 mod embedded;
 mod idle;
 mod instructions;
@@ -39,6 +40,10 @@ enum Command {
     Instructions(instructions::Options),
     /// Measures how long one client waits while others fill the server
     Stall(stall::Options),
+    /// Measures SAVE, a restart, and what a checkpoint costs the clients that write meanwhile
+    Checkpoint(durability::Options),
+    /// Measures SET with no operation log, with `everysec` and with `always`
+    Log(durability::Options),
     /// Measures the memory and processor time of an empty server with no clients
     Idle(idle::Options),
     /// Follows resident memory while keys expire, are deleted, grow and shrink, and after FLUSHALL
@@ -55,6 +60,8 @@ fn main() -> ExitCode {
         Command::Growth(options) => types::growth(&options),
         Command::Instructions(options) => instructions::main(&options),
         Command::Stall(options) => stall::main(&options),
+        Command::Checkpoint(options) => durability::checkpoint(&options),
+        Command::Log(options) => durability::log(&options),
         Command::Idle(options) => idle::main(&options),
         Command::Churn(options) => churn::main(&options),
         Command::Embedded(options) => embedded::main(&options),
