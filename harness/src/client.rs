@@ -161,6 +161,12 @@ impl Client {
         on_socket!(self.socket.get_ref(), stream => stream.shutdown(Shutdown::Write))
     }
 
+    /// Waits until that line of INFO has `value`.
+    #[track_caller]
+    pub fn wait_for_info(&mut self, field: &str, value: &str) {
+        crate::wait_until(&format!("INFO has {field}:{value}"), || self.info(field) == value);
+    }
+
     /// The value of one line of `INFO everything`. Panics if there is no such line.
     #[track_caller]
     pub fn info(&mut self, field: &str) -> String {

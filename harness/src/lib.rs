@@ -4,6 +4,7 @@
 //! Trouble is a panic that names its cause; the methods whose failure a test may expect return a `Result`.
 
 mod client;
+mod contents;
 mod peers;
 mod process;
 mod server;
@@ -11,6 +12,7 @@ mod value;
 mod wait;
 
 pub use client::{Client, encode};
+pub use contents::Contents;
 pub use peers::peer;
 pub use rustix::process::Signal;
 pub use server::{Launch, Server, StartError};

@@ -8,7 +8,7 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::Duration;
 use std::{env, fmt, thread};
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Resource, Rlimit, Signal, getrlimit, kill_process, prlimit};
 use tempfile::TempDir;
 
 use crate::wait::holds_in_time;
@@ -196,6 +196,13 @@ impl Server {
         ready
     }
 
+    /// A new connection, once a server that was only spawned listens.
+    #[track_caller]
+    pub fn first_client(&self) -> Client {
+        crate::wait_until("the server listens", || process::owns_port(self.pid(), self.port()));
+        self.client()
+    }
+
     /// A new connection.
     #[track_caller]
     pub fn client(&self) -> Client {
@@ -258,6 +265,26 @@ impl Server {
         // Once a process has been waited for, its id may be another's.
         assert_eq!(self.exit_status(), None, "the server has already ended");
         kill_process(Pid::from_child(&self.child), signal).expect("a child can be signalled");
+    }
+
+    /// Ends the server as a crash would.
+    #[track_caller]
+    pub fn kill(&mut self) {
+        self.signal(Signal::KILL);
+        self.wait();
+    }
+
+    /// Lets the server write no file beyond so many bytes, its own output included. `None` lifts the limit.
+    pub fn limit_file_size(&self, bytes: Option<u64>) {
+        let maximum = getrlimit(Resource::Fsize).maximum;
+        let limit = Rlimit { current: bytes.or(maximum), maximum };
+        prlimit(Some(Pid::from_child(&self.child)), Resource::Fsize, limit).expect("a child can be limited");
+    }
+
+    /// Waits until the server has logged `text`.
+    #[track_caller]
+    pub fn wait_for_output(&self, text: &str) {
+        crate::wait_until(&format!("the server logs {text:?}"), || self.output().contains(text));
     }
 
     /// `None` while the server runs.

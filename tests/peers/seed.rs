@@ -14,7 +14,8 @@ pub fn command_count() -> usize {
     number("ALMANDINE_TEST_COMMANDS").map_or(50_000, |count| count as usize)
 }
 
-fn number(variable: &str) -> Option<u64> {
+/// The value of a variable, if it is set.
+pub fn number(variable: &str) -> Option<u64> {
     let text = env::var(variable).ok()?;
     Some(text.parse().unwrap_or_else(|_| panic!("{variable} must be a whole number, not {text:?}")))
 }

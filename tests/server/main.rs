@@ -5,6 +5,7 @@ mod bad_input;
 mod bitmap;
 mod blocking;
 mod connection;
+mod durability;
 mod etag;
 mod etag_model;
 mod every_command;
