@@ -138,7 +138,14 @@ impl Handle {
 
     /// Ends the client's wait with this answer. False if it was not waiting.
     pub fn unblock(&self, store: &Store, answer: Answer) -> bool {
-        let waiter = self.profile().waiter.clone();
+        let mut profile = self.profile();
+        if std::mem::take(&mut profile.awaits_log) {
+            // Under the lock, so that a session which finds the mark gone also finds the answer.
+            self.mailbox.deliver(answer);
+            return true;
+        }
+        let waiter = profile.waiter.clone();
+        drop(profile);
         let is_withdrawn = waiter.is_some_and(|waiter| store.withdraw(&waiter));
         if is_withdrawn {
             self.answer(answer);
@@ -153,8 +160,16 @@ pub struct Profile {
     pub library_name: Box<[u8]>,
     pub library_version: Box<[u8]>,
     pub activity: Activity,
-    /// While the client is blocked.
+    /// While the client waits for keys.
     pub waiter: Option<Arc<Waiter>>,
+    /// While it is in WAITAOF.
+    pub awaits_log: bool,
+}
+
+impl Profile {
+    pub fn is_blocked(&self) -> bool {
+        self.waiter.is_some() || self.awaits_log
+    }
 }
 
 /// A session's figures, as of the last time that it stopped running requests.
@@ -223,6 +238,7 @@ impl Clients {
             library_version: Box::default(),
             activity,
             waiter: None,
+            awaits_log: false,
         };
         let (id, profile, mailbox) = (roll.last_id, Mutex::new(profile), Mailbox::default());
         let handle = Arc::new(Handle { id, endpoints, descriptor, connected_at: now, mailbox, profile });

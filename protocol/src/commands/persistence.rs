@@ -63,7 +63,7 @@ fn bgsave(call: &mut Call<'_>) -> Outcome {
         _ => return Err(CommandError::SYNTAX),
     };
     let status = durability.status();
-    if has_one(&status, |purposes| purposes.save) {
+    if call.may_wait() && has_one(&status, |purposes| purposes.save) {
         return Err(CommandError::Fixed("ERR Background save already in progress"));
     }
     durability.save(SAVE, None);
@@ -74,7 +74,7 @@ fn bgsave(call: &mut Call<'_>) -> Outcome {
 
 fn bgrewriteaof(call: &mut Call<'_>) -> Outcome {
     let status = call.service.durability.status();
-    if has_one(&status, |purposes| purposes.rewrite) {
+    if call.may_wait() && has_one(&status, |purposes| purposes.rewrite) {
         return Err(CommandError::Fixed("ERR Background append only file rewriting already in progress"));
     }
     call.service.durability.save(REWRITE, None);
@@ -91,7 +91,8 @@ fn lastsave(call: &mut Call<'_>) -> Outcome {
 }
 
 fn not_committed(status: Status) -> CommandError {
-    let cause = status.log_error.unwrap_or_else(|| "the log has ended without all its writes".into());
+    // Waiters hear of a failure a moment before the status has it.
+    let cause = status.log_error.unwrap_or_else(|| "the log has failed or ended before it had these writes".into());
     CommandError::new(format!("MISCONF Errors writing to the AOF file: {cause}"))
 }
 
@@ -130,6 +131,7 @@ fn waitaof(call: &mut Call<'_>) -> Outcome {
         answer(call.reply, is_committed && !call.store.has_written());
         return Ok(());
     }
+    call.client.handle.profile().awaits_log = true;
     call.defer(Some(timeout), move |waker, reply, is_late| {
         let local = match position {
             Some(position) if wants_local => durability.poll_commit(position, waker),

@@ -146,7 +146,8 @@ fn keys(call: &mut Call<'_>) -> Outcome {
 fn randomkey(call: &mut Call<'_>) -> Outcome {
     const CANDIDATES: usize = 16;
     let database = call.client.database;
-    let wanted = CANDIDATES.min(call.store.count(database).keys as usize);
+    // Even an empty database is scanned, so that the reply waits for the log to have what emptied it.
+    let wanted = (call.store.count(database).keys as usize).clamp(1, CANDIDATES);
     let mut seen: Vec<KeyHash> = Vec::new();
     let mut chosen: Option<Vec<u8>> = None;
     let (mut cursor, mut ends_reached) = (Cursor(fastrand::u64(..)), 0);

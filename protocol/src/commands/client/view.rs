@@ -51,7 +51,7 @@ impl<'a> View<'a> {
 
     /// Redis's letters for a transaction, a blocking command and a Unix socket, or for none of them.
     pub fn flags(&self) -> String {
-        let (is_in_multi, is_blocked) = (self.activity.queued.is_some(), self.profile.waiter.is_some());
+        let (is_in_multi, is_blocked) = (self.activity.queued.is_some(), self.profile.is_blocked());
         let letters = [('x', is_in_multi), ('b', is_blocked), ('U', self.handle.endpoints.is_unix)];
         let flags: String = letters.into_iter().filter_map(|(letter, applies)| applies.then_some(letter)).collect();
         if flags.is_empty() { "N".into() } else { flags }

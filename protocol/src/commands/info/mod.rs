@@ -90,7 +90,7 @@ fn clients(report: &mut Report, call: &Call<'_>) {
     report.field("maxclients", call.limits.max_clients);
     let all = call.service.clients.all();
     let count = |is_counted: fn(&Profile) -> bool| all.iter().filter(|client| is_counted(&client.profile())).count();
-    report.field("blocked_clients", count(|profile| profile.waiter.is_some()));
+    report.field("blocked_clients", count(Profile::is_blocked));
     report.field("watching_clients", count(|profile| profile.activity.watched_keys > 0));
 }
 

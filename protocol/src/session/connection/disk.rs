@@ -6,8 +6,10 @@ use std::time::Instant;
 
 use almandine_core::durable::{NotCommitted, Position};
 
+use super::waiting::UNBLOCKED;
 use super::{Connection, Status};
 use crate::Limits;
+use crate::dispatch::Answer;
 use crate::resp::Mark;
 use crate::service::Statistic;
 
@@ -65,7 +67,8 @@ impl Connection<'_> {
     #[cold]
     pub(super) fn finish_deferred(&mut self, limits: &Limits) -> Option<Status> {
         let (mut deferred, mark) = (self.client.deferred.take()?, self.reply.mark());
-        let is_late = deferred.deadline.is_some_and(|deadline| deadline <= Instant::now());
+        let unblocked = self.client.handle.mailbox.take_answer();
+        let is_late = unblocked.is_some() || deferred.deadline.is_some_and(|deadline| deadline <= Instant::now());
         let Poll::Ready(outcome) = (deferred.finish)(&self.waker(), &mut self.reply, is_late) else {
             if self.input.len() > limits.query_buffer_bytes {
                 return self.starved(limits);
@@ -73,9 +76,15 @@ impl Connection<'_> {
             self.client.deferred = Some(deferred).filter(|_| !self.client.is_closing);
             return self.client.deferred.as_ref().map(|_| Status::Waiting);
         };
+        self.client.handle.profile().awaits_log = false;
+        let outcome = match unblocked.or_else(|| self.client.handle.mailbox.take_answer()) {
+            Some(Answer::Interrupted) => Err(UNBLOCKED),
+            _ => outcome,
+        };
         self.place.counts.add(Statistic::Commands, 1);
         if let Err(error) = outcome {
             self.place.counts.add(Statistic::ErrorReplies, 1);
+            self.reply.rewind(mark);
             self.reply.error(error.message());
         }
         if !deferred.wants_reply {

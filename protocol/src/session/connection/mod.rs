@@ -7,6 +7,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use almandine_core::durable::Position;
 use almandine_core::runtime::Chunk;
 use almandine_core::{Busy, UnixMillis};
 use disk::Hold;
@@ -72,6 +73,8 @@ pub struct Connection<'a> {
     above_soft_limit_since: Option<Instant>,
     is_nudged: bool,
     hold: Option<Hold>,
+    /// What the last group needed on disk. If that ended in a wait, even a timeout shows what it saw.
+    last_needed: Position,
 }
 
 impl Drop for Connection<'_> {
@@ -98,6 +101,7 @@ impl<'a> Connection<'a> {
             above_soft_limit_since: None,
             is_nudged: false,
             hold: None,
+            last_needed: Position::default(),
         }
     }
 
@@ -238,6 +242,7 @@ impl<'a> Connection<'a> {
             Err(Busy) => return Some(Status::Blocked),
         };
         self.hold_back(mark, group.replies, group.needed);
+        self.last_needed = group.needed;
         self.reply.cut_if_full();
         if self.is_over_output_limit(&limits) {
             return Some(self.drop_for_output());

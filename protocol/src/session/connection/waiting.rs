@@ -5,8 +5,10 @@ use std::time::Instant;
 use super::{Connection, Status};
 use crate::Limits;
 use crate::clients::Message;
-use crate::dispatch::{Answer, Waiting};
+use crate::dispatch::{Answer, CommandError, Waiting};
 use crate::service::Statistic;
+
+pub const UNBLOCKED: CommandError = CommandError::Fixed("UNBLOCKED client unblocked via CLIENT UNBLOCK");
 
 impl Connection<'_> {
     /// When the client's wait times out.
@@ -48,11 +50,8 @@ impl Connection<'_> {
         place.counts.add(Statistic::Commands, matches!(answer, Answer::TimedOut | Answer::Interrupted).into());
         self.reply.set_limit(limits.output_hard_bytes);
         if wants_reply && !matches!(answer, Answer::Abandoned) {
-            let needed = if matches!(answer, Answer::Served(_)) {
-                place.service.durability.needed()
-            } else {
-                Default::default()
-            };
+            let needed =
+                if matches!(answer, Answer::Served(_)) { place.service.durability.needed() } else { self.last_needed };
             self.hold_back(self.reply.mark(), 1, needed);
         }
         match answer {
@@ -63,7 +62,7 @@ impl Connection<'_> {
             Answer::TimedOut => self.reply.null_array(),
             Answer::Interrupted => {
                 place.counts.add(Statistic::ErrorReplies, 1);
-                self.reply.error(b"UNBLOCKED client unblocked via CLIENT UNBLOCK");
+                self.reply.error(UNBLOCKED.message());
             }
         }
         self.is_over_output_limit(limits).then(|| self.drop_for_output())
