@@ -12,6 +12,7 @@ use almandine_core::durable::{Closing, Durability, Folder, Refusal, Threads};
 use almandine_core::runtime::{IoDriver, Runtime};
 use almandine_core::{Options, Store};
 use almandine_protocol::{Configuration, Host, Service, Worker};
+use rustix::fs::{Access, AtFlags, CWD, accessat};
 
 use crate::acceptor::{Acceptor, StopButton};
 use crate::descriptors;
@@ -54,6 +55,8 @@ impl Server {
         })?;
         let (durability, keeper) =
             Durability::open(&store, Arc::new(folder), almandine_protocol::collections(), settings.policy())?;
+
+        warn_if_unwritable(&settings);
 
         let listeners = Listener::open_all(&settings)?;
         let addresses = listeners.iter().map(Listener::to_string).collect::<Vec<_>>().join(", ");
@@ -125,6 +128,17 @@ fn fit_clients(settings: &mut Settings, threads: NonZeroUsize) {
     if fitting < settings.maxclients {
         tracing::warn!("maxclients is lowered to {fitting} by the limit on open files; raise that with `ulimit -n`");
         settings.maxclients = fitting;
+    }
+}
+
+/// Otherwise nobody would know before the first checkpoint, which may be an hour away.
+fn warn_if_unwritable(settings: &Settings) {
+    let saves = settings.appendonly || !settings.save.is_empty();
+    if let Some(error) = accessat(CWD, ".", Access::WRITE_OK, AtFlags::EACCESS).err().filter(|_| saves) {
+        let folder = settings.dir.display();
+        tracing::warn!(
+            "nothing can be saved to {folder}: {error}. Choose another folder with --dir, or use --save \"\""
+        );
     }
 }
 

@@ -1,5 +1,6 @@
 //! Finding out what a folder holds without changing it, and salvaging that into another.
 
+use std::io::ErrorKind;
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
@@ -58,6 +59,10 @@ pub fn check(device: &dyn Device, store: &Store, collections: &Arc<dyn Collectio
         }
         Err(problem @ (Problem::Store(_) | Problem::Folder(_))) => return Err(problem.to_string()),
         Err(problem) if problem.is_newer_format() => Verdict::Lost(problem.to_string()),
+        // A server replaces files while they are read, and that looks like damage.
+        Err(problem) if device.lock().is_err_and(|error| error.kind() == ErrorKind::WouldBlock) => {
+            return Err(format!("{problem}, but a server is using {}. Check a copy, or stop it", device.name()));
+        }
         Err(problem) => {
             let recovery = Recovery::new(device, &mut replayer, &mut progress);
             recovery
@@ -73,10 +78,11 @@ pub fn check(device: &dyn Device, store: &Store, collections: &Arc<dyn Collectio
 
 /// Writes the store that [`check`] has filled, with so many keys, to a folder that has none of our files.
 pub fn repair(store: &Store, keys: u64, device: &dyn Device) -> Result<(), String> {
-    lock_folder(device)?;
+    let locked = lock_folder(device);
     if let Some(name) = recovery::list(device).map_err(|error| about("list", device.name(), &error))?.first() {
         return Err(format!("{} already holds {name}", device.name()));
     }
+    locked?;
     let name = Name::new(Role::Checkpoint, 1);
     let partial = name.partial().to_string();
     let write = || {
