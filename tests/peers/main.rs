@@ -8,4 +8,5 @@ mod frames;
 #[path = "../server/launch.rs"]
 mod launch;
 mod member_expiry;
+mod persistence;
 mod seed;

@@ -83,6 +83,15 @@ impl Folder {
         assert!(self.bytes() == before && !text.contains("panicked"), "{text}");
         (output.status.code().unwrap(), text)
     }
+
+    /// A new folder, with what `--repair` saves of this one.
+    #[track_caller]
+    pub fn repaired(&self) -> Self {
+        let repaired = Self::new();
+        let (status, report) = self.check(&[Path::new("--repair"), repaired.path()]);
+        assert_eq!(status, 0, "{report}");
+        repaired
+    }
 }
 
 fn names_in(path: &Path) -> Vec<String> {

@@ -1,4 +1,12 @@
 //! What is kept on disk, through stops, kills, failing disks and damaged files.
 
+mod backup;
+mod damage;
+mod disk;
+mod failures;
+mod field;
 mod folder;
+mod held_replies;
 mod kills;
+mod levels;
+mod start;
