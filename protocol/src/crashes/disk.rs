@@ -94,8 +94,8 @@ impl Naming {
 pub struct Faults {
     /// One call in so many fails. 0 is none.
     pub error_odds: u32,
-    /// As `error_odds`, for syncs alone.
-    pub sync_odds: u32,
+    /// As `error_odds`, for syncs and renames alone.
+    pub commit_odds: u32,
     pub is_full: bool,
 }
 
@@ -108,6 +108,8 @@ pub struct State {
     pub faults: Faults,
     /// So many more calls happen. From then on the process is dead, and nothing changes.
     pub calls_left: u64,
+    /// As `calls_left`, for syncs alone. Just before one, the most is at stake.
+    pub syncs_left: u64,
     /// Before one call in so many, what a power cut would leave is added to `images`. 0 is none.
     pub image_odds: u32,
     pub images: Vec<Image>,
@@ -128,8 +130,8 @@ impl State {
         if self.chance(self.faults.error_odds) { Err(self.error(io::ErrorKind::Other)) } else { Ok(()) }
     }
 
-    fn may_fail_to_sync(&mut self) -> io::Result<()> {
-        if self.chance(self.faults.sync_odds) { Err(self.error(io::ErrorKind::Other)) } else { self.may_fail() }
+    fn may_fail_to_commit(&mut self) -> io::Result<()> {
+        if self.chance(self.faults.commit_odds) { Err(self.error(io::ErrorKind::Other)) } else { self.may_fail() }
     }
 
     fn find(&self, name: &str) -> io::Result<usize> {
@@ -177,6 +179,7 @@ impl Disk {
             random: Rng::with_seed(seed),
             faults: Faults::default(),
             calls_left: u64::MAX,
+            syncs_left: u64::MAX,
             image_odds: 0,
             images: Vec::new(),
             errors: 0,
@@ -189,6 +192,16 @@ impl Disk {
 
     pub fn is_dead(&self) -> bool {
         self.state().calls_left == 0
+    }
+
+    fn call_to_sync(&self, is_on_log: bool) -> io::Result<MutexGuard<'_, State>> {
+        let mut state = self.call(is_on_log)?;
+        state.syncs_left -= 1;
+        if state.syncs_left == 0 {
+            state.calls_left = 0;
+            return Err(io::Error::other("the process is dead"));
+        }
+        Ok(state)
     }
 
     fn call(&self, is_on_log: bool) -> io::Result<MutexGuard<'_, State>> {
@@ -238,7 +251,7 @@ impl Device for Disk {
     /// After an I/O error, it may have happened all the same.
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
         let mut state = self.call(false)?;
-        let (outcome, inode) = (state.may_fail(), state.find(from)?);
+        let (outcome, inode) = (state.may_fail_to_commit(), state.find(from)?);
         if outcome.is_ok() || state.random.bool() {
             state.name(inode, Some(from), Some(to));
         }
@@ -255,8 +268,8 @@ impl Device for Disk {
     }
 
     fn sync(&self) -> io::Result<()> {
-        let mut state = self.call(false)?;
-        state.may_fail_to_sync().inspect_err(|_| seen("a sync of the folder fails"))?;
+        let mut state = self.call_to_sync(false)?;
+        state.may_fail_to_commit().inspect_err(|_| seen("a sync of the folder fails"))?;
         state.lasting_names = state.names.clone();
         state.unsynced_names.clear();
         Ok(())
@@ -335,8 +348,8 @@ impl File for Opened {
 
     /// What a failed one has dropped can still be read, and no later one writes it.
     fn sync(&self) -> io::Result<()> {
-        let mut state = self.change()?;
-        let outcome = state.may_fail_to_sync().inspect_err(|_| seen("a sync of a file fails"));
+        let mut state = self.disk.call_to_sync(self.is_log)?;
+        let outcome = state.may_fail_to_commit().inspect_err(|_| seen("a sync of a file fails"));
         let State { inodes, random, .. } = &mut *state;
         let (Inode { cached, lasting, unsynced, .. }, mut luck) = (&mut inodes[self.inode], Luck::new(random));
         apply(&std::mem::take(unsynced), lasting, || outcome.is_ok() || luck.spares());

@@ -55,7 +55,7 @@ impl World {
     fn faults(&self) -> Faults {
         match self.below(10) {
             0 if self.has_faults => Faults { error_odds: self.pick(&[4, 15, 50]), ..Faults::default() },
-            1 if self.has_faults => Faults { sync_odds: self.pick(&[1, 3, 8]), ..Faults::default() },
+            1 if self.has_faults => Faults { commit_odds: self.pick(&[1, 3, 8]), ..Faults::default() },
             2 if self.has_faults => Faults { is_full: true, ..Faults::default() },
             _ => Faults::default(),
         }
@@ -82,8 +82,9 @@ pub fn live(world: &Rc<World>, disk: &Disk) -> bool {
     trace(|| format!("a process starts on {:?} with {policy:?}", disk.state().image().keys()));
     let errors = {
         let mut state = disk.state();
-        let most_calls = world.pick(&[40, 150, 400, usize::MAX, usize::MAX]);
+        let most_calls = world.pick(&[40, 150, 400, usize::MAX, usize::MAX, usize::MAX, usize::MAX]);
         (state.faults, state.calls_left, state.image_odds) = (world.faults(), 1 + world.below(most_calls) as u64, 25);
+        state.syncs_left = 1 + world.below(world.pick(&[6, 20, usize::MAX, usize::MAX, usize::MAX])) as u64;
         state.errors
     };
     let (store, driver) = simulation::open(small_options()).unwrap();

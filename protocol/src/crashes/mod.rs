@@ -9,6 +9,7 @@ mod life;
 mod model;
 mod requests;
 mod server;
+mod threads;
 mod verdicts;
 
 use std::cell::RefCell;
@@ -26,7 +27,7 @@ use life::World;
 use requests::Requests;
 
 const SEEDS: u64 = 300;
-const LIVES: usize = 6;
+const LIVES: usize = 7;
 
 /// Each must occur in one seed of a hundred at least.
 const SITUATIONS: &[&str] = &[

@@ -170,6 +170,11 @@ impl Observer {
         replies
     }
 
+    pub fn ask_in(&mut self, database: usize, commands: &[Command]) -> Vec<Value> {
+        self.select(database);
+        self.ask(commands)
+    }
+
     fn ask_one(&mut self, line: &str) -> Value {
         self.ask(&[words(line)]).remove(0)
     }
