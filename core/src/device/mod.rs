@@ -12,7 +12,8 @@ pub const SECTOR_BYTES: usize = 4096;
 
 /// A folder of files.
 ///
-/// After a crash, each change to its names since the last [`sync`](Self::sync) may or may not have happened.
+/// After a crash, each change to its names since the last [`sync`](Self::sync) may or may not have happened. A
+/// change that has failed may have happened too.
 pub trait Device: Send + Sync + 'static {
     /// What to call the folder in a message.
     fn name(&self) -> String;

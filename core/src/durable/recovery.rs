@@ -50,7 +50,7 @@ impl Problem {
     }
 }
 
-/// The last log, as far as it is intact.
+/// A log, as far as it is intact.
 #[derive(Debug, Clone, Copy)]
 pub struct Tail {
     pub head: Head,
@@ -70,7 +70,9 @@ pub struct Recovered {
     pub logs: Vec<Name>,
     pub log_bytes: u64,
     pub logged_entries: u64,
+    /// The last log, and the one before it, whose seal may not have been synced.
     pub tail: Option<Tail>,
+    pub sealed: Option<Tail>,
     /// The newer checkpoints that were passed over.
     pub damaged: Vec<(Name, Problem)>,
     /// Files that a crash has left before they came to hold anything.
@@ -217,6 +219,8 @@ impl<'a, 'r> Recovery<'a, 'r> {
     fn end_log(&mut self, reader: &mut Reader, ending: Ending) -> Result<Option<(u64, u64)>, Flaw> {
         match ending {
             Ending::Sealed(payload) => {
+                let Reader { head, offset: end, synced, .. } = *reader;
+                self.found.sealed = Some(Tail { head, end, synced, torn_bytes: 0 });
                 let mut payload = Decoder(&payload);
                 let mut word = || payload.word().map(|word| word as u64).map_err(|_| Flaw::Senseless(reader.offset));
                 Ok(Some((word()?, word()?)))

@@ -149,6 +149,11 @@ impl State {
         self.names.iter().map(|(name, &inode)| (name.clone(), self.inodes[inode].cached.clone())).collect()
     }
 
+    /// What is left if a power cut spares nothing.
+    pub fn lasting_image(&self) -> Image {
+        self.lasting_names.iter().map(|(name, &inode)| (name.clone(), self.inodes[inode].lasting.clone())).collect()
+    }
+
     /// One of the things that a power cut may leave.
     pub fn image_after_power_cut(&mut self) -> Image {
         let (mut names, mut luck) = (self.lasting_names.clone(), Luck::new(&mut self.random));

@@ -5,6 +5,7 @@
 
 mod clients;
 mod disk;
+mod each_call;
 mod life;
 mod model;
 mod requests;

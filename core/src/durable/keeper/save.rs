@@ -85,17 +85,18 @@ impl Keeper {
         let name = Name::new(Role::Checkpoint, log.map_or_else(|| self.take_number(), |(number, _)| number));
         let (changes, log_bytes) = (self.durability.changes(), self.durability.status().log_bytes);
         let partial = name.partial().to_string();
-        let written = self
-            .write_checkpoint(name, log.map(|(_, id)| id), between)
-            .and_then(|bytes| device.rename(&partial, &name.to_string()).map(|()| bytes));
-        let bytes = written.map_err(|error| {
+        let bytes = self.write_checkpoint(name, log.map(|(_, id)| id), between).map_err(|error| {
             let _ = device.remove(&partial);
             if log.is_some() && self.durability.with_scribe(|scribe| scribe.is_unbased()) {
                 let _ = device.remove(&Name::new(Role::Log, name.number).to_string());
             }
             if error.kind() == io::ErrorKind::Interrupted { CANCELLED.into() } else { about("write", name, &error) }
         })?;
-        device.sync().map_err(|error| about("sync", device.name(), &error))?;
+        let named = device.rename(&partial, &name.to_string()).map_err(|error| about("write", name, &error));
+        named.and_then(|()| device.sync().map_err(|error| about("sync", device.name(), &error))).inspect_err(|_| {
+            // It may have its name all the same, so its log must stay. Its room is needed for the next try.
+            let _ = [name.partial(), name].map(|name| device.remove(&name.to_string()));
+        })?;
         self.checkpoints.push(name.number);
         if log.is_some() {
             // Writes that were refused for want of a log are taken from the moment that it is based.

@@ -83,12 +83,16 @@ impl Keeper {
             );
         }
         let device = Arc::clone(&self.durability.0.device);
-        // Any that stays is as harmless at the next start.
-        found.leftovers.iter().for_each(|name| _ = device.remove(&name.to_string()));
+        // A checkpoint that was removed must not come back after its log has gone. A leftover that stays does no harm.
+        if !found.leftovers.is_empty() && device.sync().is_ok() {
+            found.leftovers.iter().for_each(|name| _ = device.remove(&name.to_string()));
+        }
         let Some(tail) = found.tail.filter(|_| policy.log.is_some() || torn.is_some()) else {
             return if policy.log.is_some() { self.checkpoint(policy, &mut || ()) } else { Ok(()) };
         };
-        let resumed = LogFile::resume(&*device, tail).map_err(|error| about("write", tail.head.name, &error));
+        let resume = |log| LogFile::resume(&*device, log).map_err(|error| about("write", log.head.name, &error));
+        // Nothing may go into a log before the seal that leads to it is on disk.
+        let resumed = found.sealed.map(resume).transpose().and_then(|_| resume(tail));
         if policy.log.is_none() {
             // Nothing will follow the torn end, so it can stay.
             let _ = resumed.inspect_err(|message| tracing::warn!("{message}"));
