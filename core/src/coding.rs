@@ -66,8 +66,12 @@ impl<'a> Decoder<'a> {
 
     #[inline]
     pub fn number(&mut self) -> Result<u64, Malformed> {
-        let mut number = 0;
-        for shift in (0..u64::BITS).step_by(7) {
+        let mut number = u64::from(self.byte()?);
+        if number < 0x80 {
+            return Ok(number);
+        }
+        number &= 0x7f;
+        for shift in (7..u64::BITS).step_by(7) {
             let byte = self.byte()?;
             number |= u64::from(byte & 0x7f) << shift;
             if byte < 0x80 {

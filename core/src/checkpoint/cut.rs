@@ -141,18 +141,22 @@ impl Cut {
     }
 
     /// Writes a record to `ops`, or sets its value aside. Returns the bytes of a value that has been set aside.
-    #[inline]
+    #[inline(always)]
     pub fn save(&self, address: Address, slot: Slot<'_>, ops: &mut Vec<u8>) -> usize {
         let Some(database) = self.owners[slot.link().space().number()] else { return 0 };
+        if !slot.shape().is_plain() {
+            return self.save_in_general(address, database, slot, ops);
+        }
+        Subject { kind: slot.link().kind(), ..Subject::bare(database, slot.key()) }.write(Code::Put, slot.value(), ops);
+        0
+    }
+
+    #[inline(never)]
+    fn save_in_general(&self, address: Address, database: Database, slot: Slot<'_>, ops: &mut Vec<u8>) -> usize {
         if slot.object().is_none() && slot.value().len() < LARGE_BYTES {
             Subject::of(database, slot).write(Code::Put, slot.value(), ops);
             return 0;
         }
-        self.hold(address, database, slot)
-    }
-
-    #[inline(never)]
-    fn hold(&self, address: Address, database: Database, slot: Slot<'_>) -> usize {
         let ValuePart::Heap(value) = slot.value_part() else { unreachable!("no slot is so large") };
         let Subject { key, kind, trailer, .. } = Subject::of(database, slot);
         let (is_large, bytes) = (Self::is_large(slot), slot.heap_bytes() + key.len() + size_of::<Piece>());

@@ -145,9 +145,13 @@ fn apply(
     key: Key<'_>,
 ) -> Result<(), Unreplayable> {
     let Body::Put(value) = op.body else { return apply_in_general(transaction, collections, op, key) };
-    let mut entry = transaction.modify(key)?;
-    entry.tag_writes(op.subject.trailer.etag);
-    Ok(entry.set_kind(op.subject.kind, value, op.subject.trailer.expiry, None)?)
+    let Subject { kind, trailer, .. } = op.subject;
+    if !transaction.start(key, kind, value, trailer)? {
+        let mut entry = transaction.modify(key)?;
+        entry.tag_writes(trailer.etag);
+        entry.set_kind(kind, value, trailer.expiry, None)?;
+    }
+    Ok(())
 }
 
 #[inline(never)]

@@ -41,6 +41,14 @@ impl Bucket {
         };
         Entry(self.entries.iter().map(matching).fold(0, |found, word| found | word))
     }
+
+    /// The first empty entry, found with no branch either.
+    #[inline]
+    pub fn vacancy(&self) -> Option<&AtomicU64> {
+        let empty =
+            self.entries.iter().rev().fold(0u32, |empty, cell| empty << 1 | u32::from(Entry::load(cell).is_empty()));
+        self.entries.get(empty.trailing_zeros() as usize)
+    }
 }
 
 /// The bits of a hash just above those that pick a bucket in the index's first size.

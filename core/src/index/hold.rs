@@ -8,6 +8,7 @@ use super::bucket::{Bucket, Entry};
 use super::{Access, Index};
 use crate::epoch::{Gate, Phase};
 use crate::log::PackedAddress;
+use crate::sync::Ordering;
 use crate::{Busy, Error, KeyHash};
 
 /// A bucket's latch, released on drop. The bucket cannot split meanwhile.
@@ -181,6 +182,17 @@ impl HoldMut<'_> {
     #[inline]
     pub fn shared(&self) -> Hold<'_> {
         self.0
+    }
+
+    /// Starts the chain of `hash`, which has none. There is no rival, so an empty entry needs no claim.
+    #[inline(always)]
+    pub fn start(&mut self, hash: KeyHash, head: PackedAddress) -> Result<(), Error> {
+        let Hold { index, bucket } = self.0;
+        match bucket.vacancy() {
+            Some(cell) => cell.store(Entry::new(index.tag(hash), head).0, Ordering::Release),
+            None => assert!(index.insert(bucket, index.tag(hash), head)?, "a chain began under its latch"),
+        }
+        Ok(())
     }
 
     /// Ends the chain of `hash`, whose last record is `head`.

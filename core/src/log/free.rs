@@ -68,10 +68,11 @@ impl FreeSlots {
     }
 
     /// A mutable slot above `floor`, so that the chain which it joins stays in descending order.
-    #[inline]
+    #[inline(always)]
     pub fn take(&mut self, log: &Log, class: SizeClass, floor: Option<Address>) -> Option<Address> {
         let (bin, shared) = (&mut self.0[usize::from(class.0)], &log.depot.0[usize::from(class.0)]);
         if bin.is_empty() && shared.stocked.load(Ordering::Relaxed) {
+            std::hint::cold_path();
             shared.change(|slots| bin.extend(slots.drain(slots.len().saturating_sub(HANDFUL)..)));
         }
         while bin.pop_if(|address| !log.is_mutable(*address)).is_some() {}

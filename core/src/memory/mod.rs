@@ -5,10 +5,12 @@
 #![allow(unsafe_code)]
 
 mod block;
+mod copy;
 mod directory;
 mod word;
 
 pub use block::{Block, Zeroed};
+pub use copy::{SHORT_BYTES, copy};
 pub use directory::Directory;
 pub use word::Word;
 

@@ -3,6 +3,7 @@
 //! An operation states an outcome, not a request, so replaying it needs no clock and no chance.
 
 use crate::coding::{Decoder, Encoder, Malformed};
+use crate::memory::{SHORT_BYTES, copy};
 use crate::record::{Slot, Trailer};
 use crate::{Database, Kind, Object, UnixMillis};
 
@@ -44,20 +45,24 @@ impl<'a> Subject<'a> {
         Self { database, key, kind: Kind::STRING, trailer: Trailer { expiry: None, etag: 0 } }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn of(database: Database, slot: Slot<'a>) -> Self {
         Self { database, key: slot.key(), kind: slot.link().kind(), trailer: slot.trailer() }
+    }
+
+    #[inline(always)]
+    fn flags(self) -> u8 {
+        let flag = |flag: u8, is_set: bool| if is_set { flag } else { 0 };
+        flag(HAS_DATABASE, self.database.number() != 0)
+            | flag(HAS_KIND, self.kind != Kind::STRING)
+            | flag(HAS_EXPIRY, self.trailer.expiry.is_some())
+            | flag(HAS_ETAG, self.trailer.etag != 0)
     }
 
     /// Writes an operation up to its body.
     #[inline]
     pub fn begin(self, code: Code, out: &mut Vec<u8>) {
-        let Self { database, key, kind, trailer: Trailer { expiry, etag } } = self;
-        let flag = |flag: u8, is_set: bool| if is_set { flag } else { 0 };
-        let flags = flag(HAS_DATABASE, database.number() != 0)
-            | flag(HAS_KIND, kind != Kind::STRING)
-            | flag(HAS_EXPIRY, expiry.is_some())
-            | flag(HAS_ETAG, etag != 0);
+        let (Self { database, key, kind, trailer: Trailer { expiry, etag } }, flags) = (self, self.flags());
         out.push(code as u8 | flags);
         if flags != 0 {
             out.extend((flags & HAS_DATABASE != 0).then_some(database.number() as u8));
@@ -71,8 +76,23 @@ impl<'a> Subject<'a> {
     }
 
     /// Writes an operation whose body is one string.
-    #[inline]
+    #[inline(always)]
     pub fn write(self, code: Code, body: &[u8], out: &mut Vec<u8>) {
+        let (start, key) = (out.len(), self.key);
+        if self.flags() != 0 || key.len() > SHORT_BYTES || body.len() > SHORT_BYTES {
+            return self.write_in_general(code, body, out);
+        }
+        // The same bytes, with one check for room and no call.
+        out.extend_from_slice(&[0; 3 + 2 * SHORT_BYTES]);
+        let (head, tail) = out[start..].split_at_mut(2 + key.len());
+        (head[0], head[1], tail[0]) = (code as u8, key.len() as u8, body.len() as u8);
+        copy(&mut head[2..], key);
+        copy(&mut tail[1..][..body.len()], body);
+        out.truncate(start + 3 + key.len() + body.len());
+    }
+
+    #[inline(never)]
+    fn write_in_general(self, code: Code, body: &[u8], out: &mut Vec<u8>) {
         self.begin(code, out);
         out.put_bytes(body);
     }
@@ -122,7 +142,7 @@ pub struct Op<'a> {
 }
 
 impl<'a> Op<'a> {
-    #[inline]
+    #[inline(always)]
     pub fn read(from: &mut Decoder<'a>) -> Result<Self, Malformed> {
         let database = |from: &mut Decoder<'_>| Database::new(from.byte()?.into()).ok_or(Malformed);
         let first = from.byte()?;

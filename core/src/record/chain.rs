@@ -9,13 +9,14 @@ use super::header::{Flag, Link, Shape};
 use super::heap::{Heap, HeapPart, Object};
 use super::lookup::is_for;
 use super::slot::{Header, KeyPart, Slot, SlotMut, Trailer, ValuePart, bytes_needed};
-use super::{Kind, key_part};
+use super::{Kind, key_is_inline, key_part, value_is_inline};
 use crate::batch::Scope;
 use crate::database::Space;
 use crate::expiry::Timer;
 use crate::index::HoldMut;
 use crate::interest::{Name, Stir};
 use crate::log::{Address, Log, PackedAddress, SizeClass};
+use crate::memory::copy;
 use crate::session::Local;
 use crate::{Database, Error, Key, KeyHash, UnixMillis};
 
@@ -265,6 +266,37 @@ impl<'a> ChainMut<'a> {
         self.at.is_some_and(|at| unsafe { overwrite_at(self.scope, at.address, at.header, kind, value) })
     }
 
+    /// The commonest way to add a key: it has no chain yet, and fits a slot with its value. False if it is any other case,
+    /// and nothing has been done.
+    #[inline(always)]
+    pub fn start(
+        &mut self,
+        space: Space,
+        key: &[u8],
+        kind: Kind,
+        value: &[u8],
+        trailer: Trailer,
+    ) -> Result<bool, Error> {
+        let log = self.log();
+        if self.head.is_some() || !key_is_inline(log, key.len()) || !value_is_inline(log, key.len(), value.len()) {
+            return Ok(false);
+        }
+        self.prepare();
+        let class = SizeClass::fitting(bytes_needed(key.len(), value.len(), trailer.slot_bytes()));
+        let (address, mut slot) = self.create(class, Link::new(None, space, kind), KeyPart::Inline(key))?;
+        slot.reshape(ValuePart::Inline(value.len()), trailer, self.scope.clock.stamp);
+        if let Err(error) = self.hold.start(self.hash, address.pack()) {
+            self.discard(slot, address);
+            return Err(error);
+        }
+        self.count(slot.shared(), 1);
+        copy(slot.into_value().expect("the value is inline"), value);
+        self.head = Some(address.pack());
+        self.at = Some(Position { address, header: Header::at(log, address), newer: None });
+        self.arm(None, trailer.expiry);
+        Ok(true)
+    }
+
     /// Gives the record at the cursor these contents, or adds a record for `key` if the cursor is at none.
     #[inline]
     pub fn write(&mut self, space: Space, key: &[u8], contents: Contents) -> Result<(), Error> {
@@ -339,7 +371,7 @@ impl<'a> ChainMut<'a> {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     fn create(&mut self, class: SizeClass, link: Link, key: KeyPart<'_>) -> Result<(Address, SlotMut<'a>), Error> {
         let log = self.log();
         assert!(class.bytes() <= log.max_slot_bytes());
@@ -364,7 +396,7 @@ impl<'a> ChainMut<'a> {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     fn count(&self, slot: Slot<'_>, sign: i64) {
         let space = &self.local.counters.spaces[slot.link().space().number()];
         (if sign > 0 { &space.added } else { &space.removed }).add(1);

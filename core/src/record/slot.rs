@@ -18,7 +18,7 @@ use super::header::{Flag, Link, Shape};
 use super::heap::{Heap, HeapPart, Object};
 use crate::key::Hasher;
 use crate::log::{Address, Log, PackedAddress, SizeClass, WORD_BYTES};
-use crate::memory::Word;
+use crate::memory::{Word, copy};
 use crate::sync::Ordering;
 use crate::time::Clock;
 use crate::{KeyHash, UnixMillis};
@@ -368,7 +368,7 @@ impl<'a> SlotMut<'a> {
     /// # Safety
     ///
     /// The header must be that of a slot of this class, fresh from the tail or a free list.
-    #[inline]
+    #[inline(always)]
     pub unsafe fn create(header: Header<'a>, class: SizeClass, link: Link, key: KeyPart<'_>) -> Self {
         assert!(key.slot_bytes() <= Shape::MAX_KEY_BYTES && HEADER_BYTES + key.slot_bytes() <= class.bytes());
         let shape = Shape::new(class, key.slot_bytes()).with(Flag::HeapKey, matches!(key, KeyPart::Heap(..)));
@@ -376,7 +376,7 @@ impl<'a> SlotMut<'a> {
         // SAFETY: the key fits, as checked above, and the slot is the caller's alone.
         unsafe {
             match key {
-                KeyPart::Inline(bytes) => body.copy_from_nonoverlapping(bytes.as_ptr(), bytes.len()),
+                KeyPart::Inline(bytes) => copy(slice::from_raw_parts_mut(body, bytes.len()), bytes),
                 KeyPart::Heap(heap, hash) => {
                     body.cast::<*const Vec<u8>>().write_unaligned(Arc::into_raw(heap));
                     body.add(POINTER_BYTES).cast::<KeyHash>().write_unaligned(hash);
@@ -400,7 +400,7 @@ impl<'a> SlotMut<'a> {
     }
 
     /// Changes all but the key, and returns the heap value that this displaces. The bytes of an inline value stay.
-    #[inline]
+    #[inline(always)]
     pub fn reshape(&mut self, value: ValuePart, trailer: Trailer, stamp: u32) -> Option<HeapPart> {
         let (shape, displaced) = (self.shared().shape, self.shared().pointers());
         assert!(bytes_needed(shape.key_bytes(), value.slot_bytes(), trailer.slot_bytes()) <= shape.class().bytes());

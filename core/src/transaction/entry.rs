@@ -195,6 +195,9 @@ impl Entry<'_> {
 
     #[inline(never)]
     fn write_bytes(&mut self, kind: Kind, value: &[u8], expiry: Option<UnixMillis>) -> Result<(), Error> {
+        if self.chain.start(self.space, self.key, kind, value, Trailer { expiry, etag: self.etag })? {
+            return Ok(());
+        }
         if !self.is_inline(value.len()) {
             return self.write(kind, ValuePart::Heap(HeapPart::Bytes(heap_from(value, value.len())?)), false, expiry);
         }

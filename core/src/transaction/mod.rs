@@ -19,7 +19,7 @@ use crate::batch::Scope;
 use crate::epoch::Regime;
 use crate::interest::{Name, Stir};
 use crate::oplog::{Code, Subject};
-use crate::record::{self, ChainMut, Slot, UPKEEP_ELEMENTS};
+use crate::record::{self, ChainMut, Slot, Trailer, UPKEEP_ELEMENTS, Written};
 use crate::session::Local;
 use crate::{Database, Error, Key, KeyHash, Kind, Record, UnixMillis};
 
@@ -113,6 +113,19 @@ impl<'a> Transaction<'a> {
     #[inline(never)]
     fn upsert_in_general(&mut self, key: Key<'_>, value: &[u8], expiry: Option<UnixMillis>) -> Result<(), Error> {
         self.modify(key)?.set(value, expiry)
+    }
+
+    /// Adds a key in the way that [`ChainMut::start`] can, at less cost than an [`Entry`]. False if nothing has been done.
+    #[inline(always)]
+    pub(crate) fn start(&mut self, key: Key<'_>, kind: Kind, value: &[u8], trailer: Trailer) -> Result<bool, Error> {
+        let space = self.scope.shared.spaces.of(key.database());
+        let mut chain = self.chain(key.hash())?;
+        let has_started = chain.start(space, key.bytes(), kind, value, trailer)?;
+        if has_started {
+            chain.record(key.database(), key.bytes(), Written::Whole);
+            chain.announce(key.database());
+        }
+        Ok(has_started)
     }
 
     /// The key, to be read and changed.

@@ -16,7 +16,7 @@ use std::{io, mem};
 use start::refusal;
 
 use super::recovery::{self, Problem};
-use super::{Collections, Control, Device, Durability, Fsync, Policy, Purposes, Refusal, about, lock};
+use super::{Collections, Control, Device, Durability, File, Fsync, Policy, Purposes, Refusal, about, lock};
 use crate::Database;
 use crate::epoch::Regime;
 use crate::store::Shared;
@@ -31,6 +31,8 @@ pub struct Keeper {
     next_number: u64,
     /// The checkpoints that are not known to be damaged, oldest first.
     checkpoints: Vec<u64>,
+    /// Files that have lost their names. Giving their room back takes time, so it waits until everyone has been answered.
+    removed: Vec<Box<dyn File>>,
     saved_at: Instant,
     retry_at: Option<Instant>,
 }
@@ -45,6 +47,7 @@ impl Keeper {
             is_locked: false,
             next_number: 1,
             checkpoints,
+            removed: Vec::new(),
             saved_at,
             retry_at: None,
         };
@@ -130,6 +133,7 @@ impl Keeper {
         configurers
             .into_iter()
             .for_each(|done| done(if is_in_force { Ok(()) } else { saved.and(Err("the log cannot be written")) }));
+        self.removed.clear();
         true
     }
 

@@ -156,9 +156,13 @@ impl Keeper {
             Role::Checkpoint => self.checkpoints.contains(&name.number),
             Role::Log => name.number >= self.checkpoints[0],
         };
-        let remove = |name: &Name| self.device().remove(&name.to_string());
-        let pruned = recovery::list(self.device())
-            .and_then(|names| names.iter().filter(|name| !is_needed(name)).try_for_each(remove));
+        let device = &*self.durability.0.device;
+        let remove = |name: &Name| {
+            self.removed.extend(device.open(&name.to_string(), Mode::Read));
+            device.remove(&name.to_string())
+        };
+        let pruned =
+            recovery::list(device).and_then(|names| names.iter().filter(|name| !is_needed(name)).try_for_each(remove));
         let _ = pruned
             .inspect_err(|error| tracing::warn!("{}", about("remove old files from", self.device().name(), error)));
     }
