@@ -6,6 +6,7 @@ mod disk;
 mod failures;
 mod field;
 mod folder;
+mod format_1;
 mod held_replies;
 mod kills;
 mod levels;
