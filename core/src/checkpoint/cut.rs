@@ -125,6 +125,7 @@ impl Cut {
     }
 
     /// The marks of some stripes, and the number among them of the one that `address` is in.
+    #[cfg_attr(loom, expect(clippy::modulo_one, reason = "the models have one place"))]
     pub(super) fn lock(&self, address: Address) -> (MutexGuard<'_, HashMap<u64, Marks>>, u64) {
         let stripe = address.0 / STRIPE_BYTES as u64;
         (self.marks[stripe as usize % SHARDS].lock(), stripe)

@@ -84,6 +84,7 @@ impl Oplog {
         self.admitted.store(end, Ordering::Relaxed);
     }
 
+    #[cfg_attr(loom, expect(clippy::modulo_one, reason = "the models have one place"))]
     fn last_write(&self, hash: KeyHash) -> &crate::sync::AtomicU64 {
         &self.last_writes[(hash.0 >> 32) as usize % LAST_WRITES].atomic
     }
