@@ -170,6 +170,8 @@ impl Clients {
                 model.promise(pending.shows)
             }
             Purpose::Data | Purpose::Background => {}
+            // A WAITAOF that has been unblocked, and says that no disk has the writes.
+            Purpose::Commit if *reply == Value::Array(vec![Value::Integer(0); 2]) => {}
             Purpose::Commit => {
                 seen("SAVE, COMMITAOF or WAITAOF succeeds");
                 model.promise(pending.shows);
