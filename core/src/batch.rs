@@ -1,6 +1,6 @@
 //! A short run of transactions that share one pin and one reading of the clock.
 
-use crate::epoch::Pin;
+use crate::epoch::{Pin, Regime};
 use crate::session::Local;
 use crate::store::{Shared, Tables};
 use crate::time::Clock;
@@ -65,7 +65,16 @@ impl<'a> Batch<'a> {
     /// [`PREFETCH_KEYS`](Self::PREFETCH_KEYS) are looked at.
     #[inline]
     pub fn prefetch(&self, hashes: impl Iterator<Item = KeyHash>) {
+        if self.local.regime.has(Regime::COMMITS) {
+            return self.prefetch_with_last_writes(hashes);
+        }
         self.tables().prefetch(hashes);
+    }
+
+    #[inline(never)]
+    fn prefetch_with_last_writes(&self, hashes: impl Iterator<Item = KeyHash>) {
+        let oplog = self.shared.oplog();
+        self.tables().prefetch(hashes.inspect(|&hash| oplog.prefetch(hash)));
     }
 
     /// Begins a transaction that has no key. It can scan, and lock.

@@ -1,4 +1,5 @@
-//! Writing a checkpoint's file: the walk fills large buffers, and another thread has the disk take them.
+//! Writing a checkpoint's file: the walk fills large buffers, one thread has the disk take them, and another
+//! has it keep them.
 
 use std::ops::ControlFlow;
 use std::sync::mpsc;
@@ -12,8 +13,8 @@ use crate::oplog::begin_entry;
 /// Damage costs a salvage about this much.
 const BLOCK_BYTES: usize = 256 << 10;
 
-/// One write to the disk. The operation log's may have to wait for it.
-const WRITE_BYTES: usize = 4 << 20;
+/// One write to the disk. The operation log's may have to wait for it. With one more block, it fits two huge pages.
+const WRITE_BYTES: usize = 3 << 20;
 
 /// Gives full sectors to the disk, and returns others to fill.
 type Exchange<'a> = &'a mut dyn FnMut(Sectors) -> io::Result<Sectors>;
@@ -72,9 +73,9 @@ pub fn write(
 ) -> io::Result<u64> {
     let mut writer = match has_threads {
         true => fill_beside_writing(file, head, walk, between)?,
-        false => fill(head, walk, &mut |mut full| full.write_to(file).map(|()| full), between)?,
+        false => fill(head, walk, &mut |mut full| full.write_to(file, 0).map(|()| full), between)?,
     };
-    writer.write_to(file)?;
+    writer.write_to(file, 0)?;
     file.truncate(writer.end())?;
     file.sync()?;
     Ok(writer.end())
@@ -106,8 +107,20 @@ fn fill_beside_writing(
 ) -> io::Result<Writer> {
     thread::scope(|scope| {
         let ((to_disk, full), (to_walk, emptied)) = (mpsc::sync_channel::<Sectors>(1), mpsc::channel());
-        let disk = thread::Builder::new().name("store-output".into()).spawn_scoped(scope, move || {
-            full.into_iter().try_for_each(|mut sectors| sectors.write_to(file).map(|()| _ = to_walk.send(sectors)))
+        let (to_sync, written) = mpsc::sync_channel::<()>(1);
+        // So the disk empties its cache while the walk goes on, and leaves little for the last sync, or for the log's.
+        let syncs = thread::Builder::new()
+            .name("store-sync".into())
+            .spawn_scoped(scope, move || written.into_iter().try_for_each(|()| file.sync()))?;
+        let writes = thread::Builder::new().name("store-output".into()).spawn_scoped(scope, move || {
+            for mut sectors in full {
+                sectors.write_to(file, 0)?;
+                let _ = to_walk.send(sectors);
+                if to_sync.try_send(()) == Err(mpsc::TrySendError::Disconnected(())) {
+                    break;
+                }
+            }
+            Ok(())
         })?;
         let mut exchange = move |sectors| match to_disk.send(sectors) {
             Ok(()) => Ok(emptied.try_recv().unwrap_or_default()),
@@ -115,6 +128,8 @@ fn fill_beside_writing(
         };
         let filled = fill(head, walk, &mut exchange, between);
         drop(exchange);
-        disk.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)).and(filled)
+        let [wrote, synced] =
+            [writes, syncs].map(|thread| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)));
+        wrote.and(synced).and(filled)
     })
 }

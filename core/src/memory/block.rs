@@ -1,7 +1,7 @@
 //! One zeroed array.
 
 use std::mem::ManuallyDrop;
-use std::ops::Deref;
+use std::ops::{Deref, DerefMut};
 use std::ptr::NonNull;
 
 use crate::Error;
@@ -26,6 +26,15 @@ unsafe impl<T> Zeroed for AtomicPtr<T> {
     }
 }
 
+// SAFETY: zero is a valid integer.
+unsafe impl Zeroed for u8 {
+    #[cfg(loom)]
+    fn zeroed() -> Self {
+        0
+    }
+}
+
+/// It starts a page of memory.
 pub struct Block<T: Zeroed> {
     start: NonNull<T>,
     len: usize,
@@ -66,6 +75,14 @@ impl<T: Zeroed> Deref for Block<T> {
     fn deref(&self) -> &[T] {
         // SAFETY: the block owns `len` valid elements until it is dropped.
         unsafe { std::slice::from_raw_parts(self.start.as_ptr(), self.len) }
+    }
+}
+
+impl<T: Zeroed> DerefMut for Block<T> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut [T] {
+        // SAFETY: as for `deref`, and the block is borrowed exclusively.
+        unsafe { std::slice::from_raw_parts_mut(self.start.as_ptr(), self.len) }
     }
 }
 

@@ -18,7 +18,7 @@ pub use op::{Body, Code, Op, Subject, begin_entry, read_entry};
 pub use ring::{Position, RING_BYTES, Ring};
 
 use crate::log::WORD_BYTES;
-use crate::memory::{Block, Word};
+use crate::memory::{Block, Word, prefetch};
 use crate::sync::sized;
 use crate::{Error, KeyHash};
 
@@ -58,7 +58,7 @@ impl Oplog {
             ring: Ring::new()?,
             admitted: u64::MAX.into(),
             committed: 0.into(),
-            last_writes: Block::sparse(LAST_WRITES)?,
+            last_writes: Block::dense(LAST_WRITES)?,
             last_sweeping_write: 0.into(),
             waits: Mutex::default(),
             writer: OnceLock::new(),
@@ -87,6 +87,12 @@ impl Oplog {
     #[cfg_attr(loom, expect(clippy::modulo_one, reason = "the models have one place"))]
     fn last_write(&self, hash: KeyHash) -> &crate::sync::AtomicU64 {
         &self.last_writes[(hash.0 >> 32) as usize % LAST_WRITES].atomic
+    }
+
+    /// Starts loading what [`needed_for`](Self::needed_for) will read.
+    #[inline]
+    pub fn prefetch(&self, hash: KeyHash) {
+        prefetch(self.last_write(hash));
     }
 
     /// `None` is every key.

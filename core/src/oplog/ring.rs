@@ -13,11 +13,14 @@ use super::op::begin_entry;
 use crate::Error;
 use crate::epoch::Version;
 use crate::log::WORD_BYTES;
-use crate::memory::{Block, Word};
+use crate::memory::{Block, Word, prefetch};
 use crate::sync::{AtomicU64, Mutex, Ordering, sized};
 
 pub const RING_BYTES: usize = sized(16 << 20, 32);
 const WORDS: usize = RING_BYTES / WORD_BYTES;
+
+/// The ring is larger than a cache, and the release of a latch waits for the stores before it. So it is fetched this far ahead.
+const AHEAD_WORDS: u64 = 64;
 
 /// A place in the order of all entries since the store opened, in words.
 #[doc(hidden)]
@@ -67,6 +70,7 @@ impl Ring {
             self.spill(start, version, ops);
             return Position(end);
         }
+        prefetch(self.word(end + AHEAD_WORDS));
         ops.extend_from_slice(&[0; WORD_BYTES - 1]);
         for (position, word) in (start + 1..).zip(ops.as_chunks().0) {
             self.word(position).store(u64::from_le_bytes(*word), Ordering::Relaxed);

@@ -1,49 +1,55 @@
 //! Making blocks, in memory that a disk can take as it is.
 
+use std::alloc::{Layout, handle_alloc_error};
 use std::io;
 
 use super::{BlockKind, FORMAT, HEADER_BYTES, Head, LEAD_BYTES, MAGIC, MARKER, MAX_PAYLOAD_BYTES, header_checksum};
 use crate::device::{File, SECTOR_BYTES};
+use crate::memory::Block;
 
 /// Bytes for one place in a file. Both that and their place in memory start a sector.
 #[derive(Default)]
 pub struct Sectors {
-    memory: Vec<u8>,
-    /// Where the bytes start in `memory`.
-    start: usize,
+    /// On huge pages if it is large. A disk takes those in few pieces, which can be several times as fast.
+    memory: Option<Block<u8>>,
+    len: usize,
     offset: u64,
 }
 
 impl Sectors {
     fn bytes(&self) -> &[u8] {
-        &self.memory[self.start..]
+        self.memory.as_ref().map_or(&[], |memory| &memory[..self.len])
     }
 
-    /// There is always room to pad the last sector.
-    fn extend(&mut self, bytes: &[u8]) {
-        if self.memory.capacity() - self.memory.len() < bytes.len() + SECTOR_BYTES {
-            let mut memory: Vec<u8> = Vec::with_capacity(2 * (self.memory.len() + bytes.len() + SECTOR_BYTES));
-            memory.resize(memory.as_ptr().addr().wrapping_neg() % SECTOR_BYTES, 0);
-            let start = memory.len();
-            memory.extend_from_slice(self.bytes());
-            (self.memory, self.start) = (memory, start);
+    /// The first `len` bytes of the memory, which grows if it must.
+    fn room(&mut self, len: usize) -> &mut [u8] {
+        if self.memory.as_ref().is_none_or(|memory| memory.len() < len) {
+            let size = len.max(SECTOR_BYTES).next_power_of_two();
+            let layout = Layout::array::<u8>(size).expect("a few blocks fit");
+            let mut memory = Block::dense(size).unwrap_or_else(|_| handle_alloc_error(layout));
+            memory[..self.len].copy_from_slice(self.bytes());
+            self.memory = Some(memory);
         }
-        self.memory.extend_from_slice(bytes);
+        &mut self.memory.as_mut().expect("it has just been made")[..len]
+    }
+
+    fn extend(&mut self, bytes: &[u8]) {
+        let start = self.len;
+        self.room(start + bytes.len())[start..].copy_from_slice(bytes);
+        self.len += bytes.len();
     }
 
     fn restart(&mut self, offset: u64, bytes: &[u8]) {
-        self.memory.truncate(self.start);
-        self.offset = offset;
+        (self.offset, self.len) = (offset, 0);
         self.extend(bytes);
     }
 
-    /// Writes the bytes, and zeros to the end of their last sector.
-    pub fn write_to(&mut self, file: &dyn File) -> io::Result<()> {
-        let len = self.memory.len();
-        self.memory.resize(self.start + self.bytes().len().next_multiple_of(SECTOR_BYTES), 0);
-        let written = file.write(self.offset, self.bytes());
-        self.memory.truncate(len);
-        written
+    /// Writes the bytes, at least `zeros` zeros, and more to the end of a sector.
+    pub fn write_to(&mut self, file: &dyn File, zeros: usize) -> io::Result<()> {
+        let (offset, len) = (self.offset, self.len);
+        let padded = self.room((len + zeros).next_multiple_of(SECTOR_BYTES));
+        padded[len..].fill(0);
+        file.write(offset, padded)
     }
 }
 
@@ -84,7 +90,7 @@ impl Writer {
     }
 
     pub fn buffered_bytes(&self) -> usize {
-        self.sectors.bytes().len()
+        self.sectors.len
     }
 
     /// Adds a block, which says that the file is on disk up to `synced`.
@@ -102,21 +108,25 @@ impl Writer {
         self.sectors.extend(payload);
     }
 
-    /// Writes all blocks. The last sector is written again with the next ones. After a failure, nothing has changed here.
-    pub fn write_to(&mut self, file: &dyn File) -> io::Result<()> {
-        self.sectors.write_to(file)?;
-        let Sectors { memory, start, offset } = &mut self.sectors;
-        let whole = (memory.len() - *start) / SECTOR_BYTES * SECTOR_BYTES;
-        memory.drain(*start..*start + whole);
-        *offset += whole as u64;
+    /// Writes all blocks, and at least so many `zeros` after them. The last sector is written again with the next blocks.
+    /// After a failure, nothing has changed here.
+    pub fn write_to(&mut self, file: &dyn File, zeros: usize) -> io::Result<()> {
+        self.sectors.write_to(file, zeros)?;
+        let (len, whole) = (self.buffered_bytes(), self.whole_bytes());
+        self.sectors.room(len).copy_within(whole.., 0);
+        (self.sectors.offset, self.sectors.len) = (self.sectors.offset + whole as u64, len - whole);
         Ok(())
+    }
+
+    fn whole_bytes(&self) -> usize {
+        self.buffered_bytes() / SECTOR_BYTES * SECTOR_BYTES
     }
 
     /// Takes the whole sectors, for someone else to write. `spare` is only for its memory.
     pub fn take(&mut self, mut spare: Sectors) -> Sectors {
-        let whole = self.buffered_bytes() / SECTOR_BYTES * SECTOR_BYTES;
+        let whole = self.whole_bytes();
         spare.restart(self.sectors.offset + whole as u64, &self.sectors.bytes()[whole..]);
-        self.sectors.memory.truncate(self.sectors.start + whole);
+        self.sectors.len = whole;
         std::mem::replace(&mut self.sectors, spare)
     }
 }

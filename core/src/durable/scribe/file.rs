@@ -11,6 +11,13 @@ use crate::durable::recovery::Tail;
 /// With less room than this, writes are refused. So those that are on their way still fit.
 pub const LEAST_ROOM_BYTES: u64 = 128 << 10;
 
+/// A sync of bytes that have been written before need not touch the file system's journal, which about halves its time. So
+/// short writes that are synced one by one find the way paved with zeros, this far at a time.
+const PAVED_BYTES: u64 = 512 << 10;
+
+/// Beyond this, writing the bytes twice costs more than it saves.
+const SHORT_WRITE_BYTES: usize = 32 << 10;
+
 /// A log that has its head on disk, and its name.
 pub struct LogFile {
     pub(super) name: Name,
@@ -18,6 +25,8 @@ pub struct LogFile {
     pub(super) writer: Writer,
     has_unwritten: bool,
     reserved: u64,
+    /// The file has been written up to here, if only with zeros.
+    paved: u64,
     pub(super) synced: u64,
     /// Since when it has blocks that need a sync.
     pub(super) unsynced_since: Option<Instant>,
@@ -31,7 +40,7 @@ impl LogFile {
         let (partial, mut writer) = (name.partial().to_string(), Writer::new(&Head::new(name, follows, 0)?));
         let file = device.open(&partial, Mode::Create)?;
         let made = writer
-            .write_to(&*file)
+            .write_to(&*file, 0)
             .and_then(|()| file.sync())
             .and_then(|()| device.rename(&partial, &name.to_string()));
         made.inspect_err(|_| _ = device.remove(&partial))?;
@@ -62,6 +71,7 @@ impl LogFile {
             writer,
             has_unwritten: false,
             reserved: end,
+            paved: end,
             synced: end,
             unsynced_since: None,
             unwitnessed_since: None,
@@ -80,10 +90,14 @@ impl LogFile {
         }
     }
 
-    pub(super) fn write(&mut self) -> Result<(), Failure> {
+    pub(super) fn write(&mut self, syncs_often: bool) -> Result<(), Failure> {
         if self.has_unwritten {
-            self.writer.write_to(&*self.file).map_err(|error| Failure::new(Stage::Write, self.name, &error))?;
-            self.has_unwritten = false;
+            let end = self.writer.end();
+            let paves = syncs_often && end > self.paved && self.writer.buffered_bytes() <= SHORT_WRITE_BYTES;
+            let zeros = if paves { PAVED_BYTES.min(self.room() / 2) } else { 0 };
+            let written = self.writer.write_to(&*self.file, zeros as usize);
+            written.map_err(|error| Failure::new(Stage::Write, self.name, &error))?;
+            (self.has_unwritten, self.paved) = (false, self.paved.max(end + zeros));
         }
         Ok(())
     }

@@ -150,7 +150,7 @@ impl Scribe {
         let log = self.log.as_mut().expect("the caller has seen the log");
         loop {
             let reserved = log.reserve(self.total_bytes.clamp(LEAST_ROOM_BYTES, BACKLOG_BYTES));
-            log.write()?;
+            log.write(self.fsync == Fsync::Always)?;
             if self.long.is_none() {
                 self.written = oplog.ring.taken();
             }
@@ -196,7 +196,7 @@ impl Scribe {
     fn witness(&mut self, now: Instant) -> Result<(), Failure> {
         let Some(log) = self.log.as_mut().filter(|log| log.unwitnessed_since.is_some()) else { return Ok(()) };
         log.push(BlockKind::Entries, &[], now);
-        log.write()
+        log.write(false)
     }
 
     /// Puts every entry so far on disk, and then this block if there is one.
@@ -210,7 +210,7 @@ impl Scribe {
             if let Some(((kind, payload), log)) = block.zip(scribe.log.as_mut()) {
                 log.push(kind, payload, now);
                 // A block that may or may not be there cannot be followed by others.
-                log.write().map_err(|failure| Failure { stage: Stage::Sync, ..failure })?;
+                log.write(false).map_err(|failure| Failure { stage: Stage::Sync, ..failure })?;
             }
             scribe.sync(now)
         };
