@@ -55,6 +55,14 @@ impl Lines {
 }
 
 impl Tables {
+    /// As `prefetch`, for keys that have no records yet.
+    #[inline]
+    pub fn prefetch_buckets(&self, hashes: impl Iterator<Item = KeyHash>) {
+        let (probe, mut lines) = (self.index.prober(), Lines { lines: [std::ptr::null(); 2 * KEYS], len: 0 });
+        hashes.take(KEYS).for_each(|hash| lines.add(probe(hash).pointer(), true));
+        lines.fetch();
+    }
+
     /// Only the first `KEYS` hashes are looked at.
     #[inline]
     pub fn prefetch(&self, mut hashes: impl Iterator<Item = KeyHash>) {

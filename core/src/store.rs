@@ -61,6 +61,11 @@ pub struct Shared {
 }
 
 impl Shared {
+    /// In all databases.
+    pub fn keys(&self) -> u64 {
+        Database::all().map(|database| self.tally.keys_in(self.spaces.of(database)).keys).sum()
+    }
+
     /// The log starts at `start`.
     pub fn new(options: Options, start: Address) -> Result<Arc<Self>, Error> {
         options.check()?;

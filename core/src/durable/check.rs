@@ -9,9 +9,9 @@ use super::keeper::lock_folder;
 use super::recovery::{self, Ending, Problem, Recovered, Recovery};
 use super::replay::Replayer;
 use super::{Collections, Device, Mode, about, snapshot};
+use crate::Store;
 use crate::checkpoint::Walk;
 use crate::epoch::Regime;
-use crate::{Database, Store};
 
 /// What can be had from a folder.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -71,8 +71,7 @@ pub fn check(device: &dyn Device, store: &Store, collections: &Arc<dyn Collectio
         }
     };
     replayer.finish();
-    let count = |database| store.shared().tally.keys_in(store.shared().spaces.of(database)).keys;
-    let keys = if matches!(verdict, Verdict::Lost(_)) { 0 } else { Database::all().map(count).sum() };
+    let keys = if matches!(verdict, Verdict::Lost(_)) { 0 } else { store.shared().keys() };
     Ok(Findings { files, verdict, keys, notes })
 }
 

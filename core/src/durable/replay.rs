@@ -6,6 +6,7 @@ use std::panic::{self, AssertUnwindSafe};
 use crate::coding::{Decoder, Malformed};
 use crate::expiry::Timer;
 use crate::oplog::{Body, Op, Subject};
+use crate::record::Trailer;
 use crate::{Access, Batch, Busy, Database, Entry, Error, Key, KeyHash, Kind, Record, Session, Store, Transaction};
 
 /// Knows the languages in which changes to collections are stored.
@@ -35,11 +36,22 @@ impl From<Error> for Unreplayable {
     }
 }
 
+/// An operation that waits for its turn. It is kept small, since copying it would cost more than reading it again.
+#[derive(Clone, Copy)]
+enum Step<'e> {
+    /// The value of [`Op::read_plain`].
+    Plain(&'e [u8]),
+    /// Where any other starts.
+    Stored(Decoder<'e>),
+}
+
 pub struct Replayer<'a> {
     session: Session,
     collections: &'a dyn Collections,
     /// Of the keys and elements whose time had passed when they were replayed.
     overdue: Vec<KeyHash>,
+    /// Whether the last group had only new keys, as a checkpoint has. Then there are no records to fetch.
+    has_new_keys: bool,
     /// If operations that make no sense are passed over, how many have been.
     pub skipped: Option<u64>,
     /// The key of the last operation, if that was a part of a collection and `skipped` is counted.
@@ -50,7 +62,14 @@ impl<'a> Replayer<'a> {
     /// Nothing expires in the store from here on, until [`finish`](Self::finish).
     pub fn new(store: &Store, collections: &'a dyn Collections) -> Self {
         store.shared().is_replaying.store(true, std::sync::atomic::Ordering::Release);
-        Self { session: store.session(), collections, overdue: Vec::new(), skipped: None, last_collection: None }
+        Self {
+            session: store.session(),
+            collections,
+            overdue: Vec::new(),
+            has_new_keys: false,
+            skipped: None,
+            last_collection: None,
+        }
     }
 
     /// Empties the store, and sizes it for about so many keys.
@@ -65,11 +84,17 @@ impl<'a> Replayer<'a> {
     /// Applies the operations of each of `entries` in turn.
     pub fn apply<'e>(&mut self, entries: impl Iterator<Item = &'e [u8]>) -> Result<(), Unreplayable> {
         let store = self.session.store().clone();
-        let mut group: Vec<(Op<'e>, Key<'e>)> = Vec::with_capacity(Batch::PREFETCH_KEYS);
+        let mut group: Vec<(Key<'e>, Step<'e>)> = Vec::with_capacity(Batch::PREFETCH_KEYS);
         for mut ops in entries.map(Decoder) {
             while !ops.is_empty() {
-                let op = Op::read(&mut ops)?;
-                group.push((op, store.key(op.subject.database, op.subject.key)));
+                let (database, key, step) = match (ops, Op::read_plain(&mut ops)) {
+                    (_, Some((key, value))) => (Database::default(), key, Step::Plain(value)),
+                    (start, None) => {
+                        let Subject { database, key, .. } = Op::read(&mut ops)?.subject;
+                        (database, key, Step::Stored(start))
+                    }
+                };
+                group.push((store.key(database, key), step));
                 if group.len() == Batch::PREFETCH_KEYS {
                     self.apply_group(&group)?;
                     group.clear();
@@ -79,18 +104,31 @@ impl<'a> Replayer<'a> {
         self.apply_group(&group)
     }
 
-    fn apply_group(&mut self, mut group: &[(Op<'_>, Key<'_>)]) -> Result<(), Unreplayable> {
-        let Self { session, collections, overdue, skipped, last_collection } = self;
-        if let Some((op, key)) = group.last().filter(|_| skipped.is_some()) {
-            *last_collection = matches!(op.body, Body::Edit { .. }).then(|| (key.database(), key.bytes().to_vec()));
+    fn apply_group(&mut self, mut group: &[(Key<'_>, Step<'_>)]) -> Result<(), Unreplayable> {
+        let Self { session, collections, overdue, has_new_keys, skipped, last_collection } = self;
+        if let Some(&(key, step)) = group.last().filter(|_| skipped.is_some()) {
+            let is_edit = |mut start| matches!(Op::read(&mut start), Ok(Op { body: Body::Edit { .. }, .. }));
+            *last_collection =
+                matches!(step, Step::Stored(start) if is_edit(start)).then(|| (key.database(), key.bytes().to_vec()));
         }
         let attempt = |batch: &mut Batch<'_>| {
-            batch.prefetch(group.iter().map(|(_, key)| key.hash()));
+            let hashes = group.iter().map(|(key, _)| key.hash());
+            if mem::replace(has_new_keys, true) {
+                batch.tables().prefetch_buckets(hashes)
+            } else {
+                batch.prefetch(hashes)
+            }
             let mut transaction = batch.lock_nothing();
-            while let Some(&(ref op, key)) = group.first() {
-                lock(&mut transaction, op, key)?;
-                match (apply(&mut transaction, *collections, op, key), &mut *skipped) {
-                    (Ok(()), _) => {}
+            while let Some(&(key, step)) = group.first() {
+                let applied = match step {
+                    Step::Plain(value) => {
+                        transaction.latch(key.hash(), Access::Write)?;
+                        put(&mut transaction, key, Kind::STRING, value, Trailer { expiry: None, etag: 0 })
+                    }
+                    Step::Stored(start) => lock_and_apply(&mut transaction, *collections, start, key)?,
+                };
+                match (applied, &mut *skipped) {
+                    (Ok(is_new), _) => *has_new_keys &= is_new,
                     (Err(Unreplayable::Malformed), Some(skipped)) => *skipped += 1,
                     (Err(error), _) => return Ok(Err(error)),
                 }
@@ -127,31 +165,38 @@ impl<'a> Replayer<'a> {
     }
 }
 
-#[inline(always)]
-fn lock(transaction: &mut Transaction<'_>, op: &Op<'_>, key: Key<'_>) -> Result<(), Busy> {
+/// Says whether the key has begun a chain.
+type Applied = Result<bool, Unreplayable>;
+
+#[inline(never)]
+fn lock_and_apply(
+    transaction: &mut Transaction<'_>,
+    collections: &dyn Collections,
+    mut start: Decoder<'_>,
+    key: Key<'_>,
+) -> Result<Applied, Busy> {
+    let op = Op::read(&mut start).expect("it has been read before");
     match op.body {
         Body::Clear | Body::ClearAll | Body::Swap(_) => transaction.lock_everything(&[]),
         Body::Copy(database, source) => transaction
             .lock_many(&[(key.hash(), Access::Write), (transaction.key(database, source).hash(), Access::Write)]),
         _ => transaction.latch(key.hash(), Access::Write),
-    }
+    }?;
+    Ok(match op.body {
+        Body::Put(value) => put(transaction, key, op.subject.kind, value, op.subject.trailer),
+        _ => apply_in_general(transaction, collections, &op, key).map(|()| false),
+    })
 }
 
 #[inline(always)]
-fn apply(
-    transaction: &mut Transaction<'_>,
-    collections: &dyn Collections,
-    op: &Op<'_>,
-    key: Key<'_>,
-) -> Result<(), Unreplayable> {
-    let Body::Put(value) = op.body else { return apply_in_general(transaction, collections, op, key) };
-    let Subject { kind, trailer, .. } = op.subject;
-    if !transaction.start(key, kind, value, trailer)? {
+fn put(transaction: &mut Transaction<'_>, key: Key<'_>, kind: Kind, value: &[u8], trailer: Trailer) -> Applied {
+    let has_started = transaction.start(key, kind, value, trailer)?;
+    if !has_started {
         let mut entry = transaction.modify(key)?;
         entry.tag_writes(trailer.etag);
         entry.set_kind(kind, value, trailer.expiry, None)?;
     }
-    Ok(())
+    Ok(has_started)
 }
 
 #[inline(never)]

@@ -142,6 +142,17 @@ pub struct Op<'a> {
 }
 
 impl<'a> Op<'a> {
+    /// The key and the value of the commonest operation: it sets a string in database 0, with no expiry and no ETag. `None`,
+    /// with nothing read, for any other.
+    #[inline(always)]
+    pub fn read_plain(from: &mut Decoder<'a>) -> Option<(&'a [u8], &'a [u8])> {
+        let mut rest = *from;
+        rest.byte().ok().filter(|&first| first == Code::Put as u8)?;
+        let plain = (rest.bytes().ok()?, rest.bytes().ok()?);
+        *from = rest;
+        Some(plain)
+    }
+
     #[inline(always)]
     pub fn read(from: &mut Decoder<'a>) -> Result<Self, Malformed> {
         let database = |from: &mut Decoder<'_>| Database::new(from.byte()?.into()).ok_or(Malformed);

@@ -17,7 +17,6 @@ use start::refusal;
 
 use super::recovery::{self, Problem};
 use super::{Collections, Control, Device, Durability, File, Fsync, Policy, Purposes, Refusal, about, lock};
-use crate::Database;
 use crate::epoch::Regime;
 use crate::store::Shared;
 
@@ -85,11 +84,6 @@ impl Keeper {
         } else {
             ControlFlow::Continue(())
         }
-    }
-
-    fn keys(&self) -> u64 {
-        let Shared { tally, spaces, .. } = self.shared();
-        Database::all().map(|database| tally.keys_in(spaces.of(database)).keys).sum()
     }
 
     /// Does what is due at `now`. `between` is called between the steps of a checkpoint. False once the store has closed.

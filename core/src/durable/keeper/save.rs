@@ -118,8 +118,10 @@ impl Keeper {
     }
 
     fn write_checkpoint(&self, name: Name, log: Option<u64>, between: &mut dyn FnMut()) -> io::Result<u64> {
-        let (file, head) =
-            (self.device().open(&name.partial().to_string(), Mode::Create)?, Head::new(name, log, self.keys())?);
+        let (file, head) = (
+            self.device().open(&name.partial().to_string(), Mode::Create)?,
+            Head::new(name, log, self.shared().keys())?,
+        );
         let begins_log = log.is_some() && self.durability.with_scribe(|scribe| scribe.is_unbased());
         if begins_log {
             // So that nobody who asks for a commit from here on is told of one before the checkpoint is on disk.
