@@ -10,7 +10,7 @@ use almandine_core::{Options, Store};
 
 use crate::failure::Failure;
 
-/// The exit status for a folder that a server would refuse.
+/// The exit status for a folder that a server would refuse, and for a repair that has lost keys.
 const DAMAGED: u8 = 2;
 
 /// `repair` is where to salvage to.
@@ -49,5 +49,5 @@ pub fn run(dir: &Path, repair: Option<&Path>) -> Result<ExitCode, Failure> {
     fs::create_dir_all(target).map_err(|error| failed(format!("cannot create {}: {error}", target.display())))?;
     durable::repair(&store, keys, &open(target)?).map_err(failed)?;
     say(&format!("repaired: {} has those keys. Start a server on it with --dir", target.display()));
-    Ok(ExitCode::SUCCESS)
+    Ok(if matches!(verdict, Verdict::Partial(_)) { DAMAGED.into() } else { ExitCode::SUCCESS })
 }

@@ -20,6 +20,8 @@ pub enum Problem {
     Foreign(Name, Name),
     /// Nothing leads to this log, which holds writes.
     Stranded(Name),
+    /// The log's own checkpoint may hold writes that a crash has kept from the log.
+    Unbased(Name, Name),
     /// The newest checkpoint has a problem, and the older one's logs do not reach as far.
     NoFallback(Box<Problem>, Name),
     Folder(io::Error),
@@ -36,6 +38,7 @@ impl fmt::Display for Problem {
             Self::Stranded(name) => {
                 write!(f, "{name} holds writes, but the file that leads to it is missing or cut short")
             }
+            Self::Unbased(name, own) => write!(f, "{name} may lack writes that are only in {own}"),
             Self::NoFallback(problem, older) => write!(f, "{problem}, and no intact log reaches back to {older}"),
             Self::Folder(error) => write!(f, "the folder cannot be read: {error}"),
             Self::Store(error) => error.fmt(f),
@@ -210,6 +213,10 @@ impl<'a, 'r> Recovery<'a, 'r> {
             let ending = self.replay(&mut reader, before.role == Role::Checkpoint)?;
             self.found.log_bytes += reader.offset;
             next = self.end_log(&mut reader, ending).map_err(|flaw| Problem::File(name, flaw))?;
+            let own = Name::new(Role::Checkpoint, number);
+            if own != checkpoint.name && self.heads.contains_key(&own) && self.based != Some(name) {
+                return Err(Problem::Unbased(name, own));
+            }
             before = name;
         }
         Ok(())
@@ -239,7 +246,7 @@ impl<'a, 'r> Recovery<'a, 'r> {
     fn account_for_the_rest(&mut self) -> Result<(), Problem> {
         let first = self.found.checkpoint.map_or(0, |name| name.number);
         let rest = self.heads.keys().filter(|name| name.role == Role::Log && name.number >= first);
-        for name in rest.copied().filter(|name| !self.found.logs.contains(name)).collect::<Vec<_>>() {
+        for name in rest.copied().filter(|name| self.found.logs.binary_search(name).is_err()).collect::<Vec<_>>() {
             let mut reader = self.open(name)?;
             match was_relied_on(&mut reader).map_err(|error| Problem::File(name, error.into()))? {
                 true => return Err(Problem::Stranded(name)),

@@ -14,7 +14,6 @@ const KEEPER_TICK: Duration = Duration::from_millis(250);
 
 /// How long a write may stay in the ring while nobody waits for it.
 const SCRIBE_TICK: Duration = Duration::from_millis(10);
-const IDLE_SCRIBE_TICK: Duration = Duration::from_millis(250);
 
 /// The threads of a store's durability. They end once it has closed, or has failed to recover.
 pub struct Threads([JoinHandle<()>; 2]);
@@ -26,8 +25,11 @@ impl Threads {
         let scribe = spawn("store-scribe", move || {
             while !lock(&durability.0.control).is_closed {
                 durability.write_log(Instant::now());
-                let logs = durability.0.store.shared().epochs().regime().has(Regime::LOGS);
-                thread::park_timeout(if logs { SCRIBE_TICK } else { IDLE_SCRIBE_TICK });
+                match durability.0.store.shared().epochs().regime().has(Regime::LOGS) {
+                    true => thread::park_timeout(SCRIBE_TICK),
+                    // Whoever turns the log on wakes it.
+                    false => thread::park(),
+                }
             }
         })?;
         let waker = keeper.durability.0.scribe_thread.get_or_init(|| scribe.thread().clone()).clone();

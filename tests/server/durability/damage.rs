@@ -140,6 +140,22 @@ fn an_older_checkpoint_stands_in_only_with_all_its_logs() {
 }
 
 #[test]
+fn no_fallback_crosses_a_log_that_may_lack_writes_of_its_checkpoint() {
+    let (folder, _) = sample("2");
+    // As if the power had failed just after the checkpoint got its name: only the log's head is left.
+    folder.edit(LOG, |bytes| bytes.truncate(20 + place_of(&bytes[20..], "BLK")));
+    let (mut server, mut client) = folder.start(&[ALWAYS, &["--checkpoints-kept", "3"]].concat());
+    run_all(&mut client, "SET later 1; SAVE");
+    server.kill();
+    let newest = folder.newest(".checkpoint");
+    [CHECKPOINT, &newest].into_iter().for_each(|name| spoil(&folder, name, "value03"));
+    assert_refused(&folder, &[&newest]);
+    let repaired = folder.repaired();
+    let (_server, mut client) = repaired.start(NOTHING);
+    assert_eq!((client.run("DBSIZE").integer(), client.run("EXISTS later").integer()), (10, 0));
+}
+
+#[test]
 fn without_a_log_an_older_checkpoint_is_only_for_a_repair() {
     let folder = Folder::new();
     let (mut server, mut client) = folder.start(&["--checkpoints-kept", "2"]);

@@ -89,7 +89,7 @@ impl Folder {
     pub fn repaired(&self) -> Self {
         let repaired = Self::new();
         let (status, report) = self.check(&[Path::new("--repair"), repaired.path()]);
-        assert_eq!(status, 0, "{report}");
+        assert_eq!(status, if report.contains("others are lost") { 2 } else { 0 }, "{report}");
         repaired
     }
 }

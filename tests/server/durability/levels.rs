@@ -209,3 +209,16 @@ fn a_cancelled_checkpoint_leaves_nothing_and_is_no_failure() {
     assert_eq!((client.info("rdb_last_bgsave_status"), folder.names()), ("ok".into(), vec![]));
     run_all(&mut client, "SET k v; SAVE");
 }
+
+#[test]
+fn a_write_that_nobody_waits_for_reaches_a_log_that_is_new_or_resumed() {
+    let folder = Folder::new();
+    for (level, value) in [(NOTHING, "turned-on"), (EVERYSEC, "resumed")] {
+        let (mut server, mut client) = folder.start(level);
+        run_all(&mut client, &format!("CONFIG SET appendonly yes; SET k {value}"));
+        wait_until("the log has the write", || {
+            String::from_utf8_lossy(&folder.bytes()[&folder.newest(".log")]).contains(value)
+        });
+        server.kill();
+    }
+}

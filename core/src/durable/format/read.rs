@@ -151,7 +151,8 @@ impl Reader {
         let mut from = from + 1;
         while from + HEADER_BYTES as u64 <= self.size {
             // Most of the time the next header is in what has been read.
-            let buffered = (self.window_offset + self.window.len() as u64).saturating_sub(from) as usize;
+            let passed = from.checked_sub(self.window_offset);
+            let buffered = passed.map_or(0, |passed| (self.window.len() as u64).saturating_sub(passed) as usize);
             let bytes = self.bytes(from, if buffered > HEADER_BYTES { buffered } else { WINDOW_BYTES })?;
             let Some(found) = memchr::memmem::find(bytes, MARKER) else {
                 from += (bytes.len() - (MARKER.len() - 1)) as u64;

@@ -33,6 +33,7 @@ pub struct Keeper {
     /// Files that have lost their names. Giving their room back takes time, so it waits until everyone has been answered.
     removed: Vec<Box<dyn File>>,
     saved_at: Instant,
+    failing_since: Option<Instant>,
     retry_at: Option<Instant>,
 }
 
@@ -48,6 +49,7 @@ impl Keeper {
             checkpoints,
             removed: Vec::new(),
             saved_at,
+            failing_since: None,
             retry_at: None,
         };
         let device = keeper.device();

@@ -16,6 +16,12 @@ use crate::oplog::Oplog;
 /// After a failed checkpoint the keeper waits this long, or as long as that took.
 const RETRY_DELAY: Duration = Duration::from_millis(500);
 
+/// While the log is sound, each try leaves another log file. So the wait grows with the time that tries have failed, to this.
+const LONGEST_RETRY_DELAY: Duration = Duration::from_secs(30);
+
+/// So many removed files are kept open.
+const HELD_FILES: usize = 8;
+
 const CANCELLED: &str = "the checkpoint was cancelled";
 
 impl Keeper {
@@ -26,17 +32,20 @@ impl Keeper {
     }
 
     pub(super) fn note_failure(&mut self, policy: &Policy, message: &str, began: Instant) {
-        if policy.log.is_some() && self.make_oplog().is_ok() {
-            self.durability.with_scribe(|scribe| {
+        let has_log = policy.log.is_some()
+            && self.make_oplog().is_ok()
+            && self.durability.with_scribe(|scribe| {
                 if scribe.sound_log().is_none() {
                     scribe.abandon(message.into());
                 }
+                scribe.failure.is_none()
             });
-        }
         if message == CANCELLED {
             return tracing::info!("{CANCELLED}");
         }
-        self.retry_at = Some(Instant::now() + RETRY_DELAY.max(began.elapsed()));
+        let failing_for = self.failing_since.get_or_insert(began).elapsed();
+        let delay = if has_log { failing_for.clamp(RETRY_DELAY, LONGEST_RETRY_DELAY) } else { RETRY_DELAY };
+        self.retry_at = Some(Instant::now() + delay.max(began.elapsed()));
         let before = self.durability.update(|control| {
             control.status.save_took = Some(began.elapsed());
             control.status.save_error.replace(message.into())
@@ -50,7 +59,7 @@ impl Keeper {
         if self.shared().oplog.get().is_none() {
             let oplog = Oplog::new().map_err(|error| error.to_string())?;
             self.durability.0.scribe_thread.get().inspect(|&thread| _ = oplog.writer.set(thread.clone()));
-            self.shared().oplog.get_or_init(|| oplog).wake_writer();
+            self.shared().oplog.get_or_init(|| oplog);
         }
         Ok(())
     }
@@ -107,7 +116,7 @@ impl Keeper {
             let _ = self.durability.with_scribe(|scribe| scribe.base());
         }
         self.prune(policy.older_checkpoints);
-        (self.saved_at, self.retry_at) = (Instant::now(), None);
+        (self.saved_at, self.failing_since, self.retry_at) = (Instant::now(), None, None);
         self.durability.update(|Control { status, saved_changes, .. }| {
             (status.saved_at, status.save_took, status.save_error) = (UnixMillis::now(), Some(began.elapsed()), None);
             (status.saves, status.checkpoint_bytes, *saved_changes) = (status.saves + 1, bytes, changes);
@@ -128,6 +137,9 @@ impl Keeper {
             self.shared().oplog().ring.append(self.regime().version(), &mut Vec::new());
         }
         let walk = Walk::begin(&self.durability.0.store, if log.is_some() { Regime::LOGS } else { Regime::default() });
+        if log.is_some() {
+            self.shared().oplog().wake_writer();
+        }
         snapshot::write(&*file, &head, walk, self.has_threads, &mut || {
             between();
             self.interruption()
@@ -160,7 +172,9 @@ impl Keeper {
         };
         let device = &*self.durability.0.device;
         let remove = |name: &Name| {
-            self.removed.extend(device.open(&name.to_string(), Mode::Read));
+            if self.removed.len() < HELD_FILES {
+                self.removed.extend(device.open(&name.to_string(), Mode::Read));
+            }
             device.remove(&name.to_string())
         };
         let pruned =

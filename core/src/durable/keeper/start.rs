@@ -104,6 +104,7 @@ impl Keeper {
         self.switch_log()
             .inspect_err(|message| self.durability.with_scribe(|scribe| scribe.abandon(message.clone())))?;
         self.set_regime(Regime::LOGS, true);
+        self.shared().oplog().wake_writer();
         Ok(())
     }
 }

@@ -95,8 +95,10 @@ impl LogFile {
             let end = self.writer.end();
             let paves = syncs_often && end > self.paved && self.writer.buffered_bytes() <= SHORT_WRITE_BYTES;
             let zeros = if paves { PAVED_BYTES.min(self.room() / 2) } else { 0 };
-            let written = self.writer.write_to(&*self.file, zeros as usize);
-            written.map_err(|error| Failure::new(Stage::Write, self.name, &error))?;
+            // Where room cannot be reserved, the blocks may fit though the zeros do not.
+            if zeros == 0 || self.writer.write_to(&*self.file, zeros as usize).is_err() {
+                self.writer.write_to(&*self.file, 0).map_err(|error| Failure::new(Stage::Write, self.name, &error))?;
+            }
             (self.has_unwritten, self.paved) = (false, self.paved.max(end + zeros));
         }
         Ok(())
