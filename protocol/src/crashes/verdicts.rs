@@ -74,3 +74,16 @@ pub fn bear_damage(mut image: Image, model: &Model, random: &mut Rng) -> Option<
         }
     }
 }
+
+#[test]
+fn a_file_that_a_start_has_not_seen_does_not_come_back_after_a_power_cut() {
+    use almandine_core::durable::Device;
+
+    const NAME: &str = "almandine-00000001.checkpoint";
+    let disk = Disk::new(Image::from([(NAME.into(), Vec::new())]), 0);
+    disk.remove(NAME).unwrap();
+    assert!(disk.state().lasting_image().contains_key(NAME));
+    let policy = Policy { save_points: vec![(std::time::Duration::MAX, 1)], ..Policy::default() };
+    server::open(simulation::open(small_options()).unwrap().0, &disk, policy).unwrap().1.recover().unwrap();
+    assert!(disk.state().lasting_image().is_empty());
+}

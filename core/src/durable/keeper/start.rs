@@ -83,8 +83,9 @@ impl Keeper {
             );
         }
         let device = Arc::clone(&self.durability.0.device);
-        // A checkpoint that was removed must not come back after its log has gone. A leftover that stays does no harm.
-        if !found.leftovers.is_empty() && device.sync().is_ok() {
+        // A checkpoint that the last process has removed must not come back: not in place of what clients are about to see,
+        // and not after its log has gone. A leftover that stays does no harm.
+        if self.is_locked && device.sync().is_ok() {
             found.leftovers.iter().for_each(|name| _ = device.remove(&name.to_string()));
         }
         let Some(tail) = found.tail.filter(|_| policy.log.is_some() || torn.is_some()) else {
