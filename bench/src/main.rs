@@ -10,6 +10,7 @@ mod compare;
 mod driver;
 mod durability;
 mod embedded;
+mod eviction;
 mod idle;
 mod instructions;
 mod lineup;
@@ -44,6 +45,10 @@ enum Command {
     Checkpoint(durability::Options),
     /// Measures SET with no operation log, with `everysec` and with `always`
     Log(durability::Options),
+    /// Measures the hits of a cache under `maxmemory`, and SET while it evicts, beside Valkey
+    Evict(eviction::Options),
+    /// Measures the peak resident memory under `maxmemory`, for several kinds of value
+    Bound(eviction::Options),
     /// Measures the memory and processor time of an empty server with no clients
     Idle(idle::Options),
     /// Follows resident memory while keys expire, are deleted, grow and shrink, and after FLUSHALL
@@ -62,6 +67,8 @@ fn main() -> ExitCode {
         Command::Stall(options) => stall::main(&options),
         Command::Checkpoint(options) => durability::checkpoint(&options),
         Command::Log(options) => durability::log(&options),
+        Command::Evict(options) => eviction::evict(&options),
+        Command::Bound(options) => eviction::bound(&options),
         Command::Idle(options) => idle::main(&options),
         Command::Churn(options) => churn::main(&options),
         Command::Embedded(options) => embedded::main(&options),

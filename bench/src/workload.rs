@@ -141,7 +141,7 @@ impl Keys {
         Ok(Self::Zipf(count, Zipf::new(count as f64, exponent).map_err(Error::msg)?))
     }
 
-    fn draw(&self, random: &mut SmallRng) -> usize {
+    pub fn draw(&self, random: &mut SmallRng) -> usize {
         /// A prime above `MAX_KEYS`, so that multiplying by it permutes the keys. The popular ones are then not
         /// neighbours in the order of loading, which would flatter a log.
         const SCATTER: usize = 1_000_000_007;

@@ -25,6 +25,8 @@ impl Counter {
 #[repr(align(128))]
 pub struct Counters {
     pub spaces: [SpaceCounters; Space::COUNT],
+    /// The slots that have been taken from the log's tail. Only the session itself looks at this.
+    pub new_bytes: Counter,
     pub dead_bytes: Counter,
     pub heap_bytes: Counter,
     /// Objects that have an element with an expiry.
@@ -32,6 +34,7 @@ pub struct Counters {
     /// Writes to a key.
     pub changes: Counter,
     pub expired: Counter,
+    pub evicted: Counter,
     pub reused_slots: Counter,
     pub compacted_pages: Counter,
 }
@@ -47,24 +50,39 @@ impl Counters {
     fn new() -> Arc<Self> {
         Arc::new(Self {
             spaces: std::array::from_fn(|_| SpaceCounters::default()),
+            new_bytes: Counter::default(),
             dead_bytes: Counter::default(),
             heap_bytes: Counter::default(),
             perishable: Counter::default(),
             changes: Counter::default(),
             expired: Counter::default(),
+            evicted: Counter::default(),
             reused_slots: Counter::default(),
             compacted_pages: Counter::default(),
         })
     }
 
+    /// The bytes of records and on the heap that this session has added, less those that it has removed.
+    #[inline]
+    pub fn held(&self) -> i64 {
+        let own = |counter: &Counter| counter.0.load(Ordering::Relaxed);
+        own(&self.new_bytes) - own(&self.dead_bytes) + own(&self.heap_bytes)
+    }
+
     /// Those that describe what the store holds now.
     fn of_contents(&self) -> impl Iterator<Item = &Counter> {
         let keys = self.spaces.iter().flat_map(|space| [&space.added, &space.removed, &space.expiring]);
-        keys.chain([&self.dead_bytes, &self.heap_bytes, &self.perishable])
+        keys.chain([&self.new_bytes, &self.dead_bytes, &self.heap_bytes, &self.perishable])
     }
 
     fn all(&self) -> impl Iterator<Item = &Counter> {
-        self.of_contents().chain([&self.changes, &self.expired, &self.reused_slots, &self.compacted_pages])
+        self.of_contents().chain([
+            &self.changes,
+            &self.expired,
+            &self.evicted,
+            &self.reused_slots,
+            &self.compacted_pages,
+        ])
     }
 }
 
@@ -139,6 +157,8 @@ pub struct Statistics {
     pub timer_bytes: u64,
     /// Keys removed because their time had passed, since the store opened.
     pub expired_keys: u64,
+    /// Keys removed to stay under a memory cap, since the store opened.
+    pub evicted_keys: u64,
     /// Records written into the slot of a dead one, since the store opened.
     pub reused_slots: u64,
     /// Pages emptied and given back, since the store opened.

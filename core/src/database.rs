@@ -82,6 +82,11 @@ impl Spaces {
         self.retired[space.number()].load(Ordering::Relaxed)
     }
 
+    /// Whether any space still awaits the end of its sweep.
+    pub fn has_retired(&self) -> bool {
+        self.pool.lock().unused.len() + Database::COUNT < Space::COUNT
+    }
+
     pub fn set_retired(&self, space: Space, retired: bool) {
         self.retired[space.number()].store(retired, Ordering::Relaxed);
     }

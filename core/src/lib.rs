@@ -23,6 +23,7 @@
 #![cfg_attr(not(loom), warn(missing_docs))]
 
 mod batch;
+mod cap;
 mod checkpoint;
 #[doc(hidden)]
 pub mod coding;
@@ -57,6 +58,7 @@ mod time;
 mod transaction;
 
 pub use batch::Batch;
+pub use cap::{Cap, Eviction, Order, Usage};
 pub use counters::{KeyCounts, Statistics};
 pub use database::Database;
 pub use error::{Busy, Error};
@@ -64,7 +66,7 @@ pub use index::{Access, Cursor};
 pub use interest::{Errand, Waiter, Wanted, Watches};
 pub use key::{Key, KeyHash, MAX_LENGTH};
 #[doc(hidden)]
-pub use memory::{prefetch, prefetch_all};
+pub use memory::{prefetch, prefetch_all, trim_heap};
 pub use options::Options;
 pub use record::{Kind, Object, OwnedValue, Record};
 pub use session::Session;

@@ -4,6 +4,7 @@ use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use crate::cap::Account;
 use crate::checkpoint::Cut;
 use crate::counters::Counters;
 use crate::epoch::{Participant, Regime};
@@ -18,6 +19,7 @@ use crate::{Access, Batch, Busy, Cursor, Database, Entry, Error, KeyHash, Record
 /// What a session keeps to itself, so that its operations write to nothing shared but their buckets and records.
 pub struct Local {
     pub counters: Arc<Counters>,
+    pub account: Account,
     pub free: FreeSlots,
     /// Armed during this batch.
     pub timers: Vec<Timer>,
@@ -44,6 +46,7 @@ impl Seat {
         let counters = shared.tally.register();
         let local = Local {
             counters,
+            account: Account::default(),
             free: FreeSlots::new(),
             timers: Vec::new(),
             untidy: RefCell::default(),

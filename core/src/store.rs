@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::thread::Thread;
 
+use crate::cap::Budget;
 use crate::checkpoint::Cut;
 use crate::counters::Tally;
 use crate::database::Spaces;
@@ -45,6 +46,7 @@ pub struct Shared {
     pub tables: Protected<Tables>,
     pub spaces: Spaces,
     pub tally: Tally,
+    pub budget: Budget,
     pub timers: Timers,
     pub parking: Parking,
     pub watermark: Watermark,
@@ -74,6 +76,7 @@ impl Shared {
             tables: Protected::new(Tables::new(&options, start)?),
             spaces: Spaces::new(),
             tally: Tally::new(),
+            budget: Budget::default(),
             timers: Timers::default(),
             parking: Parking::default(),
             watermark: Watermark::default(),
@@ -170,6 +173,7 @@ impl Transaction<'_> {
             heap_bytes: tally.sum(|counters| &counters.heap_bytes),
             timer_bytes: timers.bytes(),
             expired_keys: tally.sum(|counters| &counters.expired),
+            evicted_keys: tally.sum(|counters| &counters.evicted),
             reused_slots: tally.sum(|counters| &counters.reused_slots),
             compacted_pages: tally.sum(|counters| &counters.compacted_pages),
         }

@@ -7,6 +7,7 @@
 
 mod checkpoint;
 mod epoch;
+mod eviction;
 mod fixture;
 mod index;
 mod interest;

@@ -1,6 +1,19 @@
 //! What the protocol needs from the settings, which the program around it owns.
 
 use almandine_core::durable::Policy;
+use almandine_core::{Cap, Eviction, Order};
+
+/// The values of `maxmemory-policy`.
+pub const EVICTION_NAMES: &[(&str, Eviction)] = &[
+    ("volatile-lru", Eviction::Expiring(Order::LeastRecent)),
+    ("volatile-lfu", Eviction::Expiring(Order::LeastFrequent)),
+    ("volatile-random", Eviction::Expiring(Order::Random)),
+    ("volatile-ttl", Eviction::Expiring(Order::SoonestExpiry)),
+    ("allkeys-lru", Eviction::AnyKey(Order::LeastRecent)),
+    ("allkeys-lfu", Eviction::AnyKey(Order::LeastFrequent)),
+    ("allkeys-random", Eviction::AnyKey(Order::Random)),
+    ("noeviction", Eviction::Never),
+];
 
 /// The settings behind CONFIG GET and CONFIG SET.
 pub trait Configuration: Send + Sync + 'static {
@@ -35,7 +48,7 @@ pub enum ChangeError {
     },
 }
 
-/// What one client may ask of the server.
+/// What clients may ask of the server.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Limits {
@@ -51,6 +64,8 @@ pub struct Limits {
     pub output_soft_seconds: u64,
     /// `maxclients`: the most connections at one time.
     pub max_clients: usize,
+    /// `maxmemory` and `maxmemory-policy`.
+    pub cap: Cap,
 }
 
 impl Default for Limits {
@@ -62,6 +77,7 @@ impl Default for Limits {
             output_soft_bytes: 0,
             output_soft_seconds: 0,
             max_clients: 10_000,
+            cap: Cap::default(),
         }
     }
 }

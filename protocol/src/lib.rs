@@ -19,7 +19,7 @@ mod types;
 mod worker;
 
 pub use clients::Endpoints;
-pub use configuration::{ChangeError, Configuration, Limits};
+pub use configuration::{ChangeError, Configuration, EVICTION_NAMES, Limits};
 pub use dispatch::collections;
 pub use service::{Host, Service};
 pub use worker::Worker;

@@ -11,6 +11,16 @@ pub(super) fn unknown(message: String, suggestion: Option<String>) -> Failure {
     }
 }
 
+/// Garnet's sizes for its second store, and what takes the place of each.
+const OBJECT_STORE: &[(&str, &str)] =
+    &[("obj-index-max-size", "index-max-size"), ("obj-index", "index"), ("obj-", "maxmemory")];
+
+/// For a flag or a key that sizes Garnet's object store. `prefix` is what a setting's name has before it there.
+pub(super) fn replaced(message: &str, name: &str, prefix: &str) -> Option<Failure> {
+    let (_, replacement) = OBJECT_STORE.iter().find(|(start, _)| name.starts_with(start))?;
+    Some(Failure::new(message, format!("strings and collections share one store here: use {prefix}{replacement}")))
+}
+
 /// The setting, or the one of `others`, that `typo` is a slip for: at most one edit in four letters away, where case
 /// and punctuation do not count.
 pub(super) fn nearest(typo: &str, others: &[&'static str]) -> Option<&'static str> {

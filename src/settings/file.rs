@@ -7,7 +7,7 @@ use std::path::Path;
 use figment::providers::{Format, Toml};
 use figment::value::{Dict, Value};
 
-use super::error::{nearest, unknown};
+use super::error::{nearest, replaced, unknown};
 use super::layers::Texts;
 use super::syntax::Shape;
 use super::table::Definition;
@@ -41,7 +41,8 @@ pub(super) fn read(path: &Path) -> Result<Texts, Failure> {
         }
         let definition = Definition::named(key).ok_or_else(|| {
             let suggestion = nearest(key, &[]).map(|name| format!("{name:?}"));
-            unknown(format!("unknown key {key:?} in {file}"), suggestion)
+            let message = format!("unknown key {key:?} in {file}");
+            replaced(&message, key, "").unwrap_or_else(|| unknown(message, suggestion))
         })?;
         let text = spell(value, definition.shape).ok_or_else(|| {
             let example = if definition.shape == Shape::Octal { "770" } else { definition.default };

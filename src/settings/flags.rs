@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use clap::error::{ContextKind, ErrorKind};
 use clap::{Arg, ArgAction, ArgMatches, Command};
 
-use super::error::{nearest, unknown};
+use super::error::{nearest, replaced, unknown};
 use super::layers::Texts;
 use super::syntax::Shape;
 use super::table::{DEFINITIONS, Definition};
@@ -139,7 +139,8 @@ fn explain(error: &clap::Error) -> Failure {
     match error.kind() {
         ErrorKind::UnknownArgument if argument.starts_with('-') => {
             let suggestion = nearest(&argument, &["config", "help", "version"]).map(|name| format!("--{name}"));
-            unknown(format!("unknown flag {argument} on the command line"), suggestion)
+            let message = format!("unknown flag {argument} on the command line");
+            replaced(&message, argument.trim_start_matches('-'), "--").unwrap_or_else(|| unknown(message, suggestion))
         }
         ErrorKind::UnknownArgument | ErrorKind::InvalidSubcommand | ErrorKind::ArgumentConflict => Failure::new(
             format!("unexpected argument {argument:?} on the command line"),

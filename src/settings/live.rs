@@ -2,6 +2,7 @@
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
+use almandine_core::Cap;
 use almandine_core::durable::Policy;
 use almandine_protocol::{ChangeError, Configuration, Limits};
 
@@ -60,6 +61,7 @@ impl Configuration for LiveSettings {
         limits.output_soft_bytes = output.soft_bytes;
         limits.output_soft_seconds = output.soft_seconds;
         limits.max_clients = settings.maxclients;
+        limits.cap = Cap { bytes: settings.maxmemory as u64, eviction: settings.maxmemory_policy };
         limits
     }
 

@@ -3,7 +3,9 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use almandine_core::Eviction;
 use almandine_core::durable::{Fsync, Policy};
+use almandine_protocol::EVICTION_NAMES;
 
 use super::bind::{Addresses, BindAddress};
 use super::output_limits::{OutputLimits, OutputLimitsByClass};
@@ -79,6 +81,13 @@ settings! {
 
     /// How to wait for sockets: io_uring, epoll, or auto for io_uring where it is allowed
     io_driver: IoDriver = "io-driver", "auto", Choice(IoDriver::NAMES), Fixed;
+
+    /// The most memory for the data, its index and the clients' buffers together; 0 is no limit
+    maxmemory: usize = "maxmemory", "0", Memory(0, isize::MAX as usize), Changeable;
+
+    /// What happens at maxmemory: noeviction refuses writes; allkeys-lru, -lfu and -random evict any key; volatile-lru, -lfu,
+    /// -random and -ttl evict keys that have an expiry
+    maxmemory_policy: Eviction = "maxmemory-policy", "noeviction", Choice(EVICTION_NAMES), Changeable;
 
     /// The hash index's size at the start: a power of two, at least 64kb
     index: usize = "index", "1mb", PowerOfTwo(64 * KB, MAX_INDEX), Fixed;

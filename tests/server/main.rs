@@ -22,6 +22,7 @@ mod lifecycle;
 mod limits;
 mod linearizability;
 mod listeners;
+mod memory;
 mod pipelining;
 mod reference;
 mod scenes;

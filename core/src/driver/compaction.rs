@@ -9,10 +9,13 @@ use super::{Driver, SLICE};
 use crate::log::Address;
 use crate::record::{self, FrozenSlot};
 use crate::sync::sized;
-use crate::{Access, Batch, Busy};
+use crate::{Access, Batch, Busy, Cap, Usage};
 
 /// Compaction starts when this share of the log is dead, and stops at half of that.
 const DEAD_SHARE: u64 = 4;
+
+/// The share is of the cap too, and so many times smaller, for dead space that takes the memory beyond that.
+const CAPPED_FACTOR: u64 = 8;
 
 /// Less than this many pages of dead space stay, since all of it may be in the tail's page.
 const TOLERATED_PAGES: u64 = sized(2, 0) as u64;
@@ -38,7 +41,8 @@ impl Driver {
     /// One slice of compaction. False if none is due.
     pub fn compact(&mut self) -> Result<bool, Busy> {
         let (mut batch, state) = (self.seat.batch(&self.shared)?, &mut self.compaction);
-        let log = &batch.tables().log;
+        let scope = batch.parts().0;
+        let log = &scope.tables.log;
         if log.begin() < state.frozen_until {
             return state.evacuate(&mut batch).map(|()| true);
         }
@@ -47,7 +51,9 @@ impl Driver {
         let share = if state.running { 2 * DEAD_SHARE } else { DEAD_SHARE };
         let most = log.begin().plus(FREEZE_BYTES.max(log.page_bytes()));
         let boundary = log.page_start(log.tail().min(most));
-        let is_wasteful = dead > (log.bytes() / share).max(TOLERATED_PAGES * log.page_bytes() as u64);
+        let is_over = |cap: Cap| Usage::of(scope).dead_beyond(cap.bytes) > cap.bytes / (share * CAPPED_FACTOR);
+        let is_wasteful = dead > TOLERATED_PAGES * log.page_bytes() as u64
+            && (dead > log.bytes() / share || self.shared.budget.cap().is_some_and(is_over));
         let was_running = std::mem::replace(&mut state.running, is_wasteful && boundary > log.begin());
         if !state.running {
             if was_running {

@@ -14,17 +14,18 @@ use compaction::Compaction;
 use sweep::Sweep;
 pub use threads::Background;
 
+use crate::batch::Scope;
 use crate::epoch::Phase;
 use crate::expiry::Wheel;
 use crate::session::Seat;
 use crate::store::Shared;
 use crate::sync::sized;
-use crate::{Busy, UnixMillis, memory};
+use crate::{Busy, Cap, UnixMillis, Usage, memory};
 
 /// The buckets, records or timers in one slice of work: some tens of microseconds.
 const SLICE: usize = sized(512, 8);
 
-/// The allocator is trimmed when the heap has shrunk by this much, and by a quarter.
+/// The allocator is trimmed when the heap has shrunk by this much, and by a quarter or a 64th of the cap.
 const TRIM_BYTES: u64 = 4 << 20;
 
 /// The upkeep of one store, a step at a time.
@@ -65,8 +66,8 @@ impl Driver {
         // Whatever is removed or moved during a checkpoint has to be saved first.
         let is_held_back = self.shared.cut.lock().as_ref().is_some_and(|cut| cut.is_behind());
         let results = match is_held_back {
-            true => [self.grow(), Err(Busy), Err(Busy), Err(Busy)],
-            false => [self.grow(), self.expire(), self.sweep(), self.compact()],
+            true => [self.grow(), Err(Busy), Err(Busy), Err(Busy), Err(Busy)],
+            false => [self.grow(), self.expire(), self.sweep(), self.evict(), self.compact()],
         };
         self.reclaim();
         let progress = |result| match result {
@@ -85,7 +86,7 @@ impl Driver {
     /// Doubles the index when it is crowded.
     pub fn grow(&mut self) -> Result<bool, Busy> {
         if self.phase == Phase::Rest {
-            if !self.seat.batch(&self.shared)?.tables().index.is_crowded() {
+            if !should_grow(self.seat.batch(&self.shared)?.parts().0) {
                 return Ok(false);
             }
             self.advance(Phase::Grow);
@@ -115,17 +116,41 @@ impl Driver {
         Ok(fired)
     }
 
+    /// Brings the store under its cap, where no writer has.
+    fn evict(&mut self) -> Result<bool, Busy> {
+        let Some(cap) = self.shared.budget.cap().filter(|_| self.shared.expires()) else { return Ok(false) };
+        let mut batch = self.seat.batch(&self.shared)?;
+        let excess = Usage::of(batch.parts().0).counted(cap.bytes).saturating_sub(cap.bytes);
+        let evicted = if excess > 0 { batch.lock_nothing().evict(cap.eviction, excess as usize) } else { Ok(false) };
+        let (scope, local) = batch.parts();
+        local.free.share(&scope.tables.log);
+        evicted
+    }
+
     /// Frees what has been retired, and has the allocator give back what it can spare.
     pub fn reclaim(&mut self) {
         // Measured first: whatever has left the count by now has been dropped, or is in the list.
         let heap = self.shared.tally.sum(|counters| &counters.heap_bytes) + self.shared.timers.bytes();
         self.shared.epochs().reclaim();
         self.heap_peak = self.heap_peak.max(heap);
-        if self.heap_peak - heap > TRIM_BYTES.max(self.heap_peak / 4) {
+        let tolerated = (self.heap_peak / 4).min(self.shared.budget.cap().map_or(u64::MAX, |cap| cap.bytes / 64));
+        if self.heap_peak - heap > TRIM_BYTES.max(tolerated) {
             memory::trim_heap();
             self.heap_peak = heap;
         }
     }
+}
+
+/// Under a cap, a large index that has no room to double bears more crowding before keys are evicted for it.
+fn should_grow(scope: Scope<'_>) -> bool {
+    let index = &scope.tables.index;
+    let is_worth = |cap: Cap| {
+        let bytes = index.main_bytes() as u64;
+        bytes <= cap.bytes / 32
+            || index.overflow_bytes() as u64 > bytes * 3 / 4
+            || Usage::of(scope).counted(cap.bytes) + bytes <= cap.bytes
+    };
+    index.is_crowded() && scope.shared.budget.cap().is_none_or(is_worth)
 }
 
 #[cfg(all(test, not(loom)))]

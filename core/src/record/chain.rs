@@ -41,7 +41,12 @@ pub fn overwrite(scope: Scope<'_>, hold: HoldMut<'_>, key: Key<'_>, value: &[u8]
     let (header, space) = (Header::at(log, address), scope.shared.spaces.of(key.database()));
     // SAFETY: the head of a chain is live, and `hold` is this function's alone.
     unsafe {
-        is_for(Slot::new(header), space, key.bytes()) && overwrite_at(scope, address, header, Kind::STRING, value)
+        let is_done =
+            is_for(Slot::new(header), space, key.bytes()) && overwrite_at(scope, address, header, Kind::STRING, value);
+        if is_done {
+            Slot::new(header).note_write();
+        }
+        is_done
     }
 }
 
@@ -343,6 +348,7 @@ impl<'a> ChainMut<'a> {
 
         let bytes = contents.bytes_needed(key.slot_bytes());
         let link = Link::new(previous, space, contents.kind);
+        let link = old.map_or(link, |old| link.with_heat(old.link().heat()));
         let (address, mut slot) = self.create(SizeClass::fitting(bytes), link, key)?;
         let kept = match (&contents.value, old) {
             (&ValuePart::Inline(len), Some(old)) if contents.keep => &old.value()[..len.min(old.value().len())],
@@ -381,7 +387,7 @@ impl<'a> ChainMut<'a> {
                 self.local.counters.reused_slots.add(1);
                 address
             }
-            None => log.allocate(class.bytes())?,
+            None => log.allocate(class.bytes()).inspect(|_| self.local.counters.new_bytes.add(class.bytes() as i64))?,
         };
         self.prepare_slot(address);
         // SAFETY: the slot has this class, and has just been taken from a free list or the tail.

@@ -38,7 +38,26 @@ impl Field {
     }
 }
 
-/// The first word: where the chain goes on, whose record this is, and what kind of value it has.
+/// How much a record has been used, as eviction sees it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Heat(pub u8);
+
+impl Heat {
+    pub const COLD: Self = Self(0);
+    pub const NEW: Self = Self(1);
+    /// A read makes a record hot. It takes two writes, since a new key often gets one more for its expiry.
+    pub const HOT: Self = Self(3);
+    pub const MOST: Self = Self(Link::HEAT.max() as u8);
+    pub const READ: u8 = 2;
+    pub const WRITE: u8 = 1;
+
+    #[inline]
+    pub fn after(self, step: u8) -> Self {
+        Self(self.max(Self::NEW).0 + step).min(Self::MOST)
+    }
+}
+
+/// The first word: where the chain goes on, whose record this is, what kind of value it has, and its heat.
 #[derive(Clone, Copy)]
 pub struct Link(pub u64);
 
@@ -46,10 +65,11 @@ impl Link {
     const PREVIOUS: Field = Field::first(PackedAddress::BITS);
     const SPACE: Field = Self::PREVIOUS.then(Space::BITS);
     const KIND: Field = Self::SPACE.then(u8::BITS);
+    const HEAT: Field = Self::KIND.then(4);
 
     #[inline]
     pub fn new(previous: Option<PackedAddress>, space: Space, kind: Kind) -> Self {
-        Self(Self::SPACE.set(0, space.0.into())).with_previous(previous).with_kind(kind)
+        Self(Self::SPACE.set(0, space.0.into())).with_previous(previous).with_kind(kind).with_heat(Heat::NEW)
     }
 
     #[inline]
@@ -70,6 +90,16 @@ impl Link {
     #[inline]
     pub fn kind(self) -> Kind {
         Kind(Self::KIND.get(self.0) as u8)
+    }
+
+    #[inline]
+    pub fn heat(self) -> Heat {
+        Heat(Self::HEAT.get(self.0) as u8)
+    }
+
+    #[inline]
+    pub fn with_heat(self, heat: Heat) -> Self {
+        Self(Self::HEAT.set(self.0, heat.0.into()))
     }
 
     #[inline]

@@ -22,8 +22,18 @@ pub fn records<'a>(log: &'a Log, _hold: Hold<'a>, head: Option<PackedAddress>) -
 /// The records in the chain of `hash`, with their addresses.
 #[inline]
 pub fn addressed<'a>(log: &'a Log, hold: Hold<'a>, hash: KeyHash) -> impl Iterator<Item = (Address, Slot<'a>)> {
-    let mut next = hold.head(hash);
-    records(log, hold, next)
+    addressed_from(log, hold, hold.head(hash))
+}
+
+/// As [`records`], with their addresses.
+#[inline]
+pub fn addressed_from<'a>(
+    log: &'a Log,
+    hold: Hold<'a>,
+    head: Option<PackedAddress>,
+) -> impl Iterator<Item = (Address, Slot<'a>)> {
+    let mut next = head;
+    records(log, hold, head)
         .map_while(move |slot| Some((log.unpack(std::mem::replace(&mut next, slot.link().previous())?), slot)))
 }
 

@@ -16,9 +16,10 @@ use std::fmt;
 
 use bytes::Bytes;
 pub use chain::{ChainMut, Contents, UPKEEP_ELEMENTS, overwrite};
+pub use header::Heat;
 use header::Shape;
 pub use heap::{Heap, HeapPart, Object, heap_from};
-pub use lookup::{addressed, find, find_by_hash, has_expired_elements, records};
+pub use lookup::{addressed, addressed_from, find, find_by_hash, has_expired_elements, records};
 pub use page::{FrozenSlot, frozen_slots, is_dead, release_heap, slots};
 pub use slot::{HEADER_BYTES, Slot, Trailer, ValuePart};
 use slot::{KeyPart, OBJECT_BYTES, bytes_needed};
@@ -111,6 +112,18 @@ impl<'a> Record<'a> {
     #[inline]
     pub fn expiry(self) -> Option<UnixMillis> {
         self.slot.expiry()
+    }
+
+    /// How much the key has been used, from 0 to 15. Eviction takes it down.
+    #[doc(hidden)]
+    pub fn heat(self) -> u8 {
+        self.slot.link().heat().0
+    }
+
+    /// The memory that the key takes: its slot, what it has on the heap, and its entry in the index.
+    #[doc(hidden)]
+    pub fn memory_bytes(self) -> usize {
+        self.slot.bytes() + size_of::<u64>()
     }
 
     /// Seconds between the key's last use and this one.

@@ -14,7 +14,7 @@ use std::mem::ManuallyDrop;
 use std::slice;
 use std::sync::Arc;
 
-use super::header::{Flag, Link, Shape};
+use super::header::{Flag, Heat, Link, Shape};
 use super::heap::{Heap, HeapPart, Object};
 use crate::key::Hasher;
 use crate::log::{Address, Log, PackedAddress, SizeClass, WORD_BYTES};
@@ -183,6 +183,34 @@ impl<'a> Slot<'a> {
         }
     }
 
+    /// Readers may race here as in `touch`, and lose a use by that.
+    #[inline]
+    pub fn set_heat(self, heat: Heat) {
+        let link = self.link();
+        if link.heat() != heat {
+            self.header.set_link(link.with_heat(heat));
+        }
+    }
+
+    #[inline]
+    pub fn note_read(self, stamp: u32) {
+        self.touch(stamp);
+        self.warm(Heat::READ);
+    }
+
+    #[inline]
+    pub fn note_write(self) {
+        self.warm(Heat::WRITE);
+    }
+
+    #[inline]
+    fn warm(self, step: u8) {
+        let link = self.link();
+        if link.heat() != Heat::MOST {
+            self.header.set_link(link.with_heat(link.heat().after(step)));
+        }
+    }
+
     #[inline]
     fn inline(self, offset: usize, len: usize) -> &'a [u8] {
         // SAFETY: callers take the range from the shape, which `SlotMut` has checked against the slot's size.
@@ -300,6 +328,12 @@ impl<'a> Slot<'a> {
         let heap = self.share(|at| at.bytes).map(HeapPart::Bytes);
         let heap = heap.or_else(|| self.share(|at| at.object).map(HeapPart::Object));
         heap.map_or(ValuePart::Inline(self.shape.value_bytes()), ValuePart::Heap)
+    }
+
+    /// The slot, and what it holds on the heap.
+    #[inline]
+    pub fn bytes(self) -> usize {
+        self.shape.class().bytes() + self.heap_bytes()
     }
 
     /// What the record holds on the heap.

@@ -1,6 +1,6 @@
 //! Commands on keys of any type.
 
-use almandine_core::{Key, Kind, Record};
+use almandine_core::{Key, Kind, Order, Record};
 
 use super::database::database_argument;
 use super::introspection::help;
@@ -57,10 +57,8 @@ pub const COMMANDS: &[Command] = &[
 
 const OBJECT: &[Command] = &[
     object("object|encoding", |call| describe(call, encoding)).summary("Names the encoding that fits a key's value."),
-    object("object|freq", |call| describe(call, frequency))
-        .summary("Asks how often a key is used, which fails because uses are not counted."),
-    object("object|idletime", |call| describe(call, idle_time))
-        .summary("Tells how many seconds ago a key was last used."),
+    object("object|freq", frequency).summary("Tells how much a key is used, from 0 to 15, under an LFU policy."),
+    object("object|idletime", idle_time).summary("Tells how many seconds ago a key was last used."),
     object("object|refcount", |call| describe(call, references))
         .summary("Counts the references to a key's value, which is always 1."),
     keyspace("object|help", 2, help).summary("Lists OBJECT's subcommands.").flags(&[Flags::LOADING, Flags::STALE]),
@@ -215,16 +213,35 @@ fn encoding(record: Record<'_>, reply: &mut Reply) -> Outcome {
     Ok(())
 }
 
-fn frequency(_: Record<'_>, _: &mut Reply) -> Outcome {
-    Err(CommandError::Fixed(
-        "ERR An LFU maxmemory policy is not selected, access frequency not tracked. Please note that when switching \
-         between policies at runtime LRU and LFU data will take some time to adjust.",
-    ))
+fn evicts_by_frequency(call: &Call<'_>) -> bool {
+    call.limits.cap.eviction.order() == Some(Order::LeastFrequent)
 }
 
-fn idle_time(record: Record<'_>, reply: &mut Reply) -> Outcome {
-    reply.integer(record.idle_seconds().into());
-    Ok(())
+fn untracked(what: &str) -> Outcome {
+    Err(CommandError::new(format!(
+        "ERR An LFU maxmemory policy is {what} not tracked. Please note that when switching between policies at runtime \
+         LRU and LFU data will take some time to adjust."
+    )))
+}
+
+fn frequency(call: &mut Call<'_>) -> Outcome {
+    match evicts_by_frequency(call) {
+        true => describe(call, |record, reply| {
+            reply.integer(record.heat().into());
+            Ok(())
+        }),
+        false => describe(call, |_, _| untracked("not selected, access frequency")),
+    }
+}
+
+fn idle_time(call: &mut Call<'_>) -> Outcome {
+    match evicts_by_frequency(call) {
+        true => describe(call, |_, _| untracked("selected, idle time")),
+        false => describe(call, |record, reply| {
+            reply.integer(record.idle_seconds().into());
+            Ok(())
+        }),
+    }
 }
 
 fn references(_: Record<'_>, reply: &mut Reply) -> Outcome {

@@ -17,6 +17,7 @@ mod introspection;
 mod key;
 mod lcs;
 mod list;
+mod memory;
 mod persistence;
 mod scan;
 mod server;
@@ -49,6 +50,7 @@ pub const FAMILIES: &[Family] = &[
             introspection::COMMANDS,
             config::COMMANDS,
             info::COMMANDS,
+            memory::COMMANDS,
             persistence::COMMANDS,
             server::COMMANDS,
         ],

@@ -1,9 +1,10 @@
 //! The command table, and the one dispatcher that every request goes through.
 //!
 //! A command is a plain function. All that is common to commands happens here, from the command's table entry:
-//! choosing the subcommand, checking the arity and the store's standing, queueing inside MULTI, locking, turning a failure into a reply, and
-//! serving the blocked clients that a write concerns.
+//! choosing the subcommand, checking the arity and the store's standing, making room, queueing inside MULTI, locking,
+//! turning a failure into a reply, and serving the blocked clients that a write concerns.
 
+mod admission;
 mod call;
 mod command;
 mod deferred;
@@ -13,11 +14,10 @@ mod keyspace;
 mod lookahead;
 mod multi;
 mod replay;
-mod standing;
 mod table;
 mod wait;
 
-use almandine_core::durable::Standing;
+use admission::Restriction;
 use almandine_core::{Access, Busy, Key, KeyHash, Transaction};
 pub use call::Call;
 pub use command::{Categories, Command, Flags, Locking};
@@ -65,7 +65,7 @@ pub struct Dispatcher<'a> {
     call: Call<'a>,
     /// Room for the locks of a command with several keys.
     locks: &'a mut Vec<(KeyHash, Access)>,
-    standing: Standing,
+    restriction: Option<Restriction>,
     /// How many requests have run and left no reply.
     pub unanswered: usize,
 }
@@ -73,7 +73,7 @@ pub struct Dispatcher<'a> {
 impl<'a> Dispatcher<'a> {
     #[inline]
     pub fn new(call: Call<'a>, locks: &'a mut Vec<(KeyHash, Access)>) -> Self {
-        Self { standing: call.service.durability.standing(), call, locks, unanswered: 0 }
+        Self { restriction: Restriction::of(call.service), call, locks, unanswered: 0 }
     }
 
     /// Whether the client's connection must be looked at before its next request runs.
@@ -112,7 +112,7 @@ impl<'a> Dispatcher<'a> {
     #[inline(always)]
     fn run(&mut self, named: Option<&'static Command>) -> Outcome {
         self.call.command = resolve(named, self.call.args)?;
-        self.call.check_standing(self.standing, self.call.command.flags)?;
+        self.call.admit(self.restriction, self.call.command.flags)?;
         match self.call.command.locking {
             Locking::FirstKey(access) => {
                 let hash = self.call.key(1).hash();

@@ -3,7 +3,6 @@
 //! A request is checked and its keys are hashed as it is queued. EXEC takes all latches, those of the watched keys too,
 //! before it runs anything, and holds them to the end. So transactions on different keys run side by side.
 
-use almandine_core::durable::Standing;
 use almandine_core::{Access, Batch, Busy, KeyHash};
 use smallvec::SmallVec;
 
@@ -105,8 +104,9 @@ impl Dispatcher<'_> {
                 return Ok(());
             }
             Ok(command) => {
-                match self.call.check_standing(self.standing, command.flags).and_then(|()| self.enqueue(command)) {
+                match self.call.admit(self.restriction, command.flags).and_then(|()| self.enqueue(command)) {
                     Ok(()) => return Ok(()),
+                    Err(CommandError::Busy) => return Err(Halt::Busy),
                     Err(error) => error,
                 }
             }
@@ -166,15 +166,13 @@ impl Dispatcher<'_> {
         let refusal = match multi.state {
             State::Spoiled => Err(SPOILED),
             // The store's standing may have changed since the requests were queued.
-            _ if self.standing == Standing::Open => Ok(()),
-            _ => (multi
-                .requests
-                .iter()
-                .try_for_each(|(command, _)| self.call.check_standing(self.standing, command.flags)))
-            .map_err(|error| aborted(&error)),
+            _ if self.restriction.is_none() => Ok(()),
+            _ => (multi.requests.iter().try_for_each(|(command, _)| self.call.admit(self.restriction, command.flags)))
+                .map_err(|error| if error == CommandError::Busy { error } else { aborted(&error) }),
         };
         let flow = match refusal {
             Ok(()) => self.run_queue(&multi),
+            Err(CommandError::Busy) => Err(Busy),
             Err(error) => {
                 report(self.call.reply, self.call.store.place, &error);
                 Ok(())

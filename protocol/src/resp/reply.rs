@@ -36,6 +36,8 @@ pub struct Reply {
     buffer: Vec<u8>,
     queue: VecDeque<Chunk>,
     queued_bytes: usize,
+    /// The longest value that has been shared since nothing was last unsent.
+    largest_shared_bytes: usize,
     /// A sent buffer, kept to be the next.
     spare: Vec<u8>,
     /// 0 is no limit.
@@ -257,6 +259,9 @@ impl Reply {
 
     fn enqueue(&mut self, chunk: Chunk) {
         if !self.overflowed && !chunk.is_empty() {
+            if let Chunk::Shared(bytes) = &chunk {
+                self.largest_shared_bytes = self.largest_shared_bytes.max(bytes.len());
+            }
             self.queued_bytes += chunk.len();
             self.queue.push_back(chunk);
             self.overflowed = (1..self.queued_bytes).contains(&self.limit_bytes);
@@ -267,6 +272,11 @@ impl Reply {
     #[inline]
     pub fn capacity(&self) -> usize {
         self.buffer.capacity() + self.spare.capacity() + self.queue.capacity() * size_of::<Chunk>()
+    }
+
+    #[inline]
+    pub fn largest_shared_bytes(&self) -> usize {
+        self.largest_shared_bytes
     }
 
     /// Gives back all memory that holds no reply.
@@ -289,6 +299,9 @@ impl Reply {
     /// Takes a sent chunk back, to use its buffer again.
     #[inline]
     pub fn recycle(&mut self, chunk: Chunk) {
+        if self.queue.is_empty() {
+            self.largest_shared_bytes = 0;
+        }
         let Chunk::Owned(mut buffer) = chunk else { return };
         if buffer.capacity() <= 2 * CHUNK_BYTES {
             buffer.clear();

@@ -77,6 +77,7 @@ impl Service {
     ) -> (Arc<Self>, Vec<Worker>) {
         let (senders, receivers): (Vec<_>, Vec<_>) = (0..workers.get()).map(|_| mpsc::unbounded()).unzip();
         let desk = |inbox| Desk { inbox, load: AtomicUsize::new(0), totals: Totals::default() };
+        store.set_cap(host.configuration().limits().cap);
         let service = Arc::new(Self {
             store,
             durability,
@@ -154,6 +155,7 @@ impl Service {
         let mut limits = self.limits.lock().unwrap_or_else(PoisonError::into_inner);
         self.host.configuration().change(changes)?;
         *limits = self.host.configuration().limits();
+        self.store.set_cap(limits.cap);
         self.limits_version.fetch_add(1, Ordering::Relaxed);
         let (before, policy) = (self.durability.policy(), self.host.configuration().policy());
         let concerns_log = before.log != policy.log;

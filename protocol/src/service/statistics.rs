@@ -14,6 +14,7 @@ pub enum Statistic {
     SentBytes,
     Connections,
     RejectedConnections,
+    EvictedClients,
     QueryLimitDisconnections,
     OutputLimitDisconnections,
 }

@@ -59,6 +59,12 @@ impl Input {
         self.bytes.capacity() + self.landing_bytes
     }
 
+    /// As `capacity`, without the room beyond a long request, which has not been touched.
+    #[inline]
+    pub fn memory(&self) -> usize {
+        self.capacity().min(self.bytes.len() + KEPT_BYTES)
+    }
+
     #[inline]
     pub fn unread(&self) -> &[u8] {
         &self.bytes[self.start..]

@@ -61,6 +61,7 @@ const SAMPLES: &[(&str, &[&str])] = &[
     ]),
     ("any", &[
         "copy k d replace", "del k", "exists k", "expire k 9000", "expireat k 1", "expiretime k", "mget k", "move k 1", "mset d v",
+        "memory usage k samples 5",
         "msetex 1 d v ex 9000", "msetnx k v", "object encoding k", "object freq k", "object idletime k", "object refcount k",
         "persist k", "pexpire k 0", "pexpireat k 4000000000000", "pexpiretime k", "psetex d 9000000 v", "pttl k", "rename k d",
         "renamenx k x", "setex d 9000 v", "setnx k v", "setwithetag d v", "touch k", "ttl k", "type k", "unlink k", "watch k",

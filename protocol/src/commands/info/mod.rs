@@ -15,6 +15,7 @@ use persistence::persistence;
 use process::Usage;
 use report::Report;
 
+use crate::EVICTION_NAMES;
 use crate::clients::Profile;
 use crate::dispatch::{Call, Categories, Command, Flags, Outcome};
 use crate::service::Statistic;
@@ -94,15 +95,27 @@ fn clients(report: &mut Report, call: &Call<'_>) {
     report.field("watching_clients", count(|profile| profile.activity.watched_keys > 0));
 }
 
-/// `used_memory` is the store's. Clients' buffers show in CLIENT LIST, and in the resident size.
+pub(super) fn resident_bytes() -> Option<u64> {
+    Usage::read().map(|usage| usage.resident_bytes)
+}
+
 fn memory(report: &mut Report, call: &Call<'_>) {
-    let Statistics { index_bytes, overflow_bytes, log_bytes, heap_bytes, timer_bytes, .. } = call.store.statistics();
-    report.size("used_memory", index_bytes + overflow_bytes + log_bytes + heap_bytes + timer_bytes);
-    if let Some(usage) = Usage::read() {
-        report.size("used_memory_rss", usage.resident_bytes);
+    let (usage, cap) = (call.store.usage(), call.limits.cap);
+    let (used, dataset) = (usage.total(), usage.records + usage.heap);
+    report.size("used_memory", used);
+    report.field("used_memory_overhead", used - dataset);
+    report.field("used_memory_dataset", dataset);
+    if let Some(resident) = resident_bytes() {
+        report.size("used_memory_rss", resident);
+        report.field("mem_fragmentation_ratio", format_args!("{:.2}", resident as f64 / used as f64));
+        report.field("mem_fragmentation_bytes", resident as i64 - used as i64);
     }
-    report.size("maxmemory", 0);
-    report.field("maxmemory_policy", "noeviction");
+    report.size("maxmemory", cap.bytes);
+    let policy = EVICTION_NAMES.iter().find(|(_, eviction)| *eviction == cap.eviction);
+    report.field("maxmemory_policy", policy.map_or("", |(name, _)| name));
+    report.field("mem_not_counted_for_evict", used - usage.counted(cap.bytes));
+    report.field("mem_clients_normal", usage.outside);
+    report.field("mem_aof_buffer", usage.ring);
 }
 
 fn stats(report: &mut Report, call: &Call<'_>) {
@@ -112,6 +125,7 @@ fn stats(report: &mut Report, call: &Call<'_>) {
         ("total_net_input_bytes", Statistic::ReceivedBytes),
         ("total_net_output_bytes", Statistic::SentBytes),
         ("rejected_connections", Statistic::RejectedConnections),
+        ("evicted_clients", Statistic::EvictedClients),
         ("keyspace_hits", Statistic::KeyspaceHits),
         ("keyspace_misses", Statistic::KeyspaceMisses),
         ("total_error_replies", Statistic::ErrorReplies),
@@ -120,8 +134,9 @@ fn stats(report: &mut Report, call: &Call<'_>) {
     ] {
         report.field(name, call.service.total(statistic));
     }
-    report.field("expired_keys", call.store.statistics().expired_keys);
-    report.field("evicted_keys", 0);
+    let Statistics { expired_keys, evicted_keys, .. } = call.store.statistics();
+    report.field("expired_keys", expired_keys);
+    report.field("evicted_keys", evicted_keys);
 }
 
 fn replication(report: &mut Report, _: &Call<'_>) {

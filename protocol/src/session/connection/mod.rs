@@ -1,6 +1,7 @@
 //! A connection's state and decisions, with no I/O: bytes go in, and bytes and a status come out.
 
 mod disk;
+mod memory;
 mod waiting;
 
 use std::io;
@@ -16,7 +17,7 @@ use super::input::Input;
 use super::pipeline::End;
 use crate::Limits;
 use crate::clients::{Activity, Client, Handle, Message};
-use crate::resp::{ProtocolError, Reply};
+use crate::resp::{CHUNK_BYTES, ProtocolError, Reply};
 use crate::service::Statistic;
 use crate::worker::Workplace;
 
@@ -61,6 +62,8 @@ pub struct Connection<'a> {
     reply: Reply,
     /// The unsent bytes of the chunk that has been taken from `reply`.
     sending_bytes: usize,
+    /// What the store has been told that the buffers hold.
+    charged_bytes: usize,
     activity: Activity,
     /// Done since the session last let others run.
     work: usize,
@@ -80,6 +83,7 @@ pub struct Connection<'a> {
 impl Drop for Connection<'_> {
     fn drop(&mut self) {
         self.abandon_wait();
+        self.charge_for(0);
         self.client.end_transaction(&self.place.service.store);
     }
 }
@@ -93,6 +97,7 @@ impl<'a> Connection<'a> {
             input,
             reply: Reply::default(),
             sending_bytes: 0,
+            charged_bytes: 0,
             activity,
             work: 0,
             sending_work: 0,
@@ -167,6 +172,7 @@ impl<'a> Connection<'a> {
         if std::mem::replace(&mut self.traffic_at_alarm, traffic) == traffic && self.has_large_buffers() {
             self.input.shrink();
             self.reply.shrink();
+            self.charge();
         }
     }
 
@@ -195,6 +201,9 @@ impl<'a> Connection<'a> {
         };
         if self.hold.is_some() && !matches!(status, Status::Dropped | Status::Committing) && !self.release() {
             status = Status::Committing;
+        }
+        if self.charge() && status != Status::Dropped {
+            status = self.keep_within_cap().unwrap_or(status);
         }
         self.publish();
         status
@@ -228,12 +237,14 @@ impl<'a> Connection<'a> {
             return self.starved(&limits);
         }
         // Whichever of the two backlogs is smaller may grow, until the input nears its own limit.
-        if self.unsent_bytes() > BACKLOG_BYTES.max(self.input.len()) && self.input.len() < limits.query_buffer_bytes / 2
+        if self.unsent_bytes() > CHUNK_BYTES.max(self.input.len())
+            && self.unsent_bytes() > self.backlog_bytes(&limits)
+            && self.input.len() < limits.query_buffer_bytes / 2
         {
             return Some(Status::Backlogged);
         }
 
-        self.reply.set_limit(limits.output_hard_bytes);
+        self.reply.set_limit(Self::reply_limit(&limits));
         let (place, written, mark) = (self.place, self.reply.len(), self.reply.mark());
         let group =
             place.pipeline.borrow_mut().run_group(self.input.unread(), place, &mut self.client, &mut self.reply);
@@ -283,11 +294,15 @@ impl<'a> Connection<'a> {
         } else {
             tracing::debug!(id, peer, ?error, "closing a client after a protocol error");
         }
+        self.close_with_error(&error.message());
+        None
+    }
+
+    fn close_with_error(&mut self, message: &[u8]) {
         self.place.counts.add(Statistic::ErrorReplies, 1);
-        self.reply.error(&error.message());
+        self.reply.error(message);
         self.input.consume(self.input.len());
         self.client.is_closing = true;
-        None
     }
 
     fn is_over_output_limit(&self, limits: &Limits) -> bool {
@@ -297,7 +312,11 @@ impl<'a> Connection<'a> {
     /// A client that does not read cannot be told why.
     pub fn drop_for_output(&mut self) -> Status {
         let handle = &self.client.handle;
-        tracing::warn!(id = handle.id, peer = handle.endpoints.peer, "closing a client at client-output-buffer-limit");
+        tracing::warn!(
+            id = handle.id,
+            peer = handle.endpoints.peer,
+            "closing a client at client-output-buffer-limit or maxmemory"
+        );
         self.place.counts.add(Statistic::OutputLimitDisconnections, 1);
         Status::Dropped
     }

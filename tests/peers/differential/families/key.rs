@@ -15,12 +15,13 @@ pub const GENERATORS: &[Generator] = &[
     Generator::new("del", 35, Dice::keys),
     Generator::new("exists", 20, Dice::keys),
     Generator::new("keys", 20, |dice| vec![dice.pattern()]).compared(Normalized(sorted)),
+    Generator::new("memory|usage", 4, memory_usage).compared(Judged(any_amount)),
     Generator::new("move", 25, |dice| vec![dice.key(), dice.database()]),
     Generator::new("object", 2, |dice| vec![dice.junk(), dice.key()]),
     Generator::new("object|encoding", 6, |dice| vec![dice.key()]).compared(Normalized(any_encoding)),
     Generator::new("object|freq", 3, |dice| vec![dice.key()]),
     Generator::new("object|help", 1, |_| vec![]).compared(Normalized(help_shape)),
-    Generator::new("object|idletime", 3, |dice| vec![dice.key()]).compared(Judged(any_idle_time)),
+    Generator::new("object|idletime", 3, |dice| vec![dice.key()]).compared(Judged(any_amount)),
     Generator::new("object|refcount", 3, |dice| vec![dice.key()]).compared(Judged(one_reference)),
     Generator::new("randomkey", 4, |_| vec![]).compared(Dialogue(random_key_is_present)),
     Generator::new("rename", 25, |dice| vec![dice.key(), dice.key()]),
@@ -98,7 +99,13 @@ fn any_encoding(reply: Value) -> Value {
     }
 }
 
-fn any_idle_time(ours: &Value, valkey: &Value, _: Duration) -> bool {
+fn memory_usage(dice: &mut Dice) -> Vec<Argument> {
+    let mut arguments = vec![dice.key()];
+    arguments.extend(dice.repeat(0..=3, |dice| vec![dice.one_of(&["SAMPLES", "samples", "0", "5", "-1", "x"])]));
+    arguments
+}
+
+fn any_amount(ours: &Value, valkey: &Value, _: Duration) -> bool {
     matches!((ours, valkey), (Value::Integer(0..), Value::Integer(_))) || ours == valkey
 }
 

@@ -1,0 +1,200 @@
+//! The hand that goes round the index and picks the keys to evict.
+//!
+//! Each record has a [`Heat`]. A new one gets a second chance: the hand makes it cold, and takes it on its next round. A use
+//! in between makes it hot, and so does having been evicted lately. Hot records cool only while they are more than
+//! `HOT_SHARE` of all, so no scan, however long, displaces them.
+//!
+//! The hand looks at a window of records at a time, and takes a few of the least valuable even if none is cold. That bounds
+//! the work for each eviction, and is all there is to the orders that do not go by use.
+
+use std::cmp::Reverse;
+use std::collections::VecDeque;
+use std::sync::atomic::Ordering;
+
+use super::ghosts::Ghosts;
+use super::{Eviction, Order};
+use crate::batch::Scope;
+use crate::log::Address;
+use crate::record::{self, Heat, Slot};
+use crate::store::Tables;
+use crate::transaction::Lookahead;
+use crate::{Access, Cursor, Database, KeyHash};
+
+/// A window has so many records that may be evicted, unless these are rare.
+const WINDOW_RECORDS: usize = 256;
+const WINDOW_BUCKETS: usize = 1 << 15;
+
+/// One turn of the hand passes so many buckets at most.
+const TURN_BUCKETS: usize = 2048;
+
+/// So many victims are handed out at a time.
+const HANDFUL: usize = 64;
+
+const HOT_SHARE: f32 = 0.8;
+
+/// By recency, the uses beyond this heat count for nothing.
+const RECENT_HEAT: Heat = Heat(Heat::HOT.0 + 2);
+
+/// A record that is to go, unless it has been used since the hand passed.
+#[derive(Clone, Copy)]
+pub struct Victim {
+    pub chain: KeyHash,
+    pub address: Address,
+    /// Whether it has expired, or its database has been emptied.
+    pub is_garbage: bool,
+    use_mark: (Heat, u32),
+    bytes: usize,
+}
+
+impl Victim {
+    /// Whether `slot`, which is at its address, may still go.
+    pub fn is_still(&self, slot: Slot<'_>, eviction: Eviction) -> bool {
+        (slot.link().heat(), slot.shape().stamp()) == self.use_mark && may_evict(slot, eviction)
+    }
+}
+
+fn may_evict(slot: Slot<'_>, eviction: Eviction) -> bool {
+    !matches!(eviction, Eviction::Expiring(_)) || slot.expiry().is_some()
+}
+
+/// What a record is worth. The lower goes first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Rank {
+    Garbage,
+    Cold(Reverse<u32>),
+    Other(u64),
+}
+
+#[derive(Default)]
+pub struct Hand {
+    /// What the window and the victims have been picked by.
+    eviction: Eviction,
+    cursor: Cursor,
+    window: Vec<(Rank, Victim)>,
+    /// The hot records in the window, and the buckets that it spans.
+    hot: usize,
+    buckets: usize,
+    /// Among the records of the last few windows.
+    hot_share: f32,
+    victims: VecDeque<Victim>,
+    ghosts: Ghosts,
+}
+
+impl Hand {
+    /// Victims of about `bytes` together, or fewer if it takes long to find them. `None` if no key may be evicted.
+    pub fn pick(&mut self, scope: Scope<'_>, eviction: Eviction, bytes: usize) -> Option<Vec<Victim>> {
+        let order = eviction.order()?;
+        if self.eviction != eviction {
+            *self = Self { eviction, cursor: self.cursor, ..Self::default() };
+        }
+        let buckets = scope.tables.index.bucket_count();
+        let goes_by_use = matches!(order, Order::LeastRecent | Order::LeastFrequent);
+        if goes_by_use {
+            self.ghosts.fit(buckets);
+        }
+        scope.shared.budget.ghost_bytes.store(self.ghosts.bytes() as u64, Ordering::Relaxed);
+        if self.victims.is_empty() {
+            self.turn(scope, order, buckets);
+            if self.window.is_empty() {
+                return has_candidates(scope, eviction).then(Vec::new);
+            }
+            if self.window.len() >= WINDOW_RECORDS || self.buckets >= WINDOW_BUCKETS.min(buckets) {
+                self.close_window(order);
+            }
+        }
+        let (mut picked, mut sum) = (Vec::with_capacity(HANDFUL), 0);
+        while let Some(victim) = self.victims.pop_front_if(|_| sum < bytes && picked.len() < HANDFUL) {
+            if goes_by_use && !victim.is_garbage {
+                self.ghosts.note(victim.chain);
+            }
+            sum += victim.bytes;
+            picked.push(victim);
+        }
+        Some(picked)
+    }
+
+    /// Adds to the window. A bucket that is latched just now is passed over.
+    fn turn(&mut self, scope: Scope<'_>, order: Order, buckets: usize) {
+        let (Tables { index, log }, mut lookahead) = (scope.tables, Lookahead::new(scope.tables, self.cursor));
+        if self.window.is_empty() {
+            self.buckets = 0;
+        }
+        for _ in 0..TURN_BUCKETS.min(buckets.saturating_sub(self.buckets)) {
+            let hash = self.cursor.hash();
+            lookahead.advance(scope.tables);
+            if let Some(latched) = index.peek_all(hash).next().and_then(|_| index.latch_if_free(hash, Access::Read)) {
+                for (chain, head) in latched.hold().chains(hash) {
+                    for (address, slot) in record::addressed_from(log, latched.hold(), Some(head)) {
+                        self.pass(scope, order, chain, address, slot);
+                    }
+                }
+            }
+            (self.cursor, self.buckets) = (index.after(self.cursor), self.buckets + 1);
+            if self.window.len() >= WINDOW_RECORDS {
+                break;
+            }
+        }
+    }
+
+    #[inline]
+    fn pass(&mut self, scope: Scope<'_>, order: Order, chain: KeyHash, address: Address, slot: Slot<'_>) {
+        let is_garbage = scope.shared.spaces.is_retired(slot.link().space()) || scope.clock.has_passed(slot.expiry());
+        let rank = match order {
+            _ if is_garbage => Rank::Garbage,
+            _ if !may_evict(slot, self.eviction) => return,
+            Order::Random => Rank::Other(fastrand::u64(..)),
+            Order::SoonestExpiry => Rank::Other(slot.expiry().map_or(u64::MAX, |expiry| expiry.0 as u64)),
+            Order::LeastRecent | Order::LeastFrequent => self.cool(scope, order, chain, slot),
+        };
+        let (use_mark, bytes) = ((slot.link().heat(), slot.shape().stamp()), slot.bytes());
+        self.window.push((rank, Victim { chain, address, is_garbage, use_mark, bytes }));
+    }
+
+    /// Ranks a record by its use, and takes its heat down.
+    #[inline]
+    fn cool(&mut self, scope: Scope<'_>, order: Order, chain: KeyHash, slot: Slot<'_>) -> Rank {
+        let (idle, is_crowded) = (scope.clock.seconds_since(slot.shape().stamp()), self.hot_share > HOT_SHARE);
+        let (heat, next) = match slot.link().heat() {
+            Heat::COLD => return Rank::Cold(Reverse(idle)),
+            heat if heat < Heat::HOT && self.ghosts.take(chain) => (Heat::HOT, Heat::HOT),
+            heat if heat < Heat::HOT => (heat, Heat::COLD),
+            heat if !is_crowded => (heat, heat),
+            Heat::HOT => (Heat::HOT, Heat::COLD),
+            heat if order == Order::LeastRecent => (heat, Heat(heat.min(RECENT_HEAT).0 - 1)),
+            heat => (heat, Heat(heat.0 - 1)),
+        };
+        slot.set_heat(next);
+        self.hot += usize::from(heat >= Heat::HOT);
+        let first = match order {
+            Order::LeastRecent => (heat >= Heat::HOT && !is_crowded).into(),
+            _ => u64::from(heat.0),
+        };
+        Rank::Other(first << 48 | u64::from(!idle) << 8 | u64::from(heat.0))
+    }
+
+    fn close_window(&mut self, order: Order) {
+        let len = self.window.len();
+        let least = len.div_ceil(match order {
+            Order::Random => 4,
+            Order::SoonestExpiry => 16,
+            Order::LeastRecent | Order::LeastFrequent => 32,
+        });
+        let count = |is_counted: fn(Rank) -> bool| self.window.iter().filter(|(rank, _)| is_counted(*rank)).count();
+        let taken = match count(|rank| rank == Rank::Garbage) {
+            garbage if garbage >= least => garbage,
+            _ => least.max(count(|rank| !matches!(rank, Rank::Other(_)))),
+        };
+        if taken < len {
+            self.window.select_nth_unstable_by_key(taken, |&(rank, _)| rank);
+        }
+        self.window.truncate(taken);
+        self.window.sort_unstable_by_key(|&(rank, _)| rank);
+        self.victims.extend(self.window.drain(..).map(|(_, victim)| victim));
+        self.hot_share += (std::mem::take(&mut self.hot) as f32 / len as f32 - self.hot_share) / 4.0;
+    }
+}
+
+fn has_candidates(Scope { shared, .. }: Scope<'_>, eviction: Eviction) -> bool {
+    let mut counts = Database::all().map(|database| shared.tally.keys_in(shared.spaces.of(database)));
+    counts.any(|counts| if matches!(eviction, Eviction::Expiring(_)) { counts.expiring > 0 } else { counts.keys > 0 })
+}

@@ -1,0 +1,180 @@
+//! The memory cap: how much the store uses, how much it may, and which keys go when that is too much.
+//!
+//! A session asks for room before a write that may need some. It looks at the whole store's figures only once it has grown
+//! by its allowance, or the clock has moved on. It then evicts for itself, so writers cannot outrun eviction. The driver
+//! evicts whatever is left over.
+
+mod ghosts;
+mod hand;
+
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering};
+
+pub use hand::{Hand, Victim};
+
+use crate::batch::Scope;
+use crate::epoch::Regime;
+use crate::oplog::RING_BYTES;
+use crate::store::Tables;
+use crate::sync::Mutex;
+use crate::{Store, Transaction, UnixMillis};
+
+/// Which keys are evicted first.
+#[doc(hidden)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Order {
+    /// Those that have not been used again, and then those not used lately.
+    LeastRecent,
+    /// Those that have been used least.
+    LeastFrequent,
+    Random,
+    /// Those whose expiry is nearest.
+    SoonestExpiry,
+}
+
+/// What makes room.
+#[doc(hidden)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Eviction {
+    /// Nothing: writes are refused.
+    #[default]
+    Never,
+    AnyKey(Order),
+    /// Only keys with an expiry go.
+    Expiring(Order),
+}
+
+#[doc(hidden)]
+impl Eviction {
+    pub fn order(self) -> Option<Order> {
+        match self {
+            Self::Never => None,
+            Self::AnyKey(order) | Self::Expiring(order) => Some(order),
+        }
+    }
+}
+
+/// A limit on memory.
+#[doc(hidden)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Cap {
+    /// 0 is no limit.
+    pub bytes: u64,
+    pub eviction: Eviction,
+}
+
+/// The cap, and what all sessions share to keep it.
+#[derive(Default)]
+pub struct Budget {
+    cap: Mutex<Cap>,
+    is_capped: AtomicBool,
+    outside_bytes: AtomicI64,
+    ghost_bytes: AtomicU64,
+    pub hand: Mutex<Hand>,
+}
+
+impl Budget {
+    /// The cap, if there is one.
+    pub fn cap(&self) -> Option<Cap> {
+        self.is_capped.load(Ordering::Relaxed).then(|| *self.cap.lock()).filter(|cap| cap.bytes > 0)
+    }
+}
+
+/// One session's share in keeping the cap.
+#[derive(Default)]
+pub struct Account {
+    /// When it last found room, and what it held then.
+    pub checked_at: Option<UnixMillis>,
+    pub held: i64,
+    /// How far it may grow before it looks again.
+    pub allowance: u64,
+    /// What it has yet to evict.
+    pub debt: i64,
+    /// Room for a victim's key.
+    pub name: Vec<u8>,
+}
+
+/// Where the memory is, in bytes.
+#[doc(hidden)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Usage {
+    /// With its overflow buckets, and the notes on evicted keys.
+    pub index: u64,
+    /// The live records in the log.
+    pub records: u64,
+    pub heap: u64,
+    pub timers: u64,
+    /// What has been [charged](Store::charge).
+    pub outside: u64,
+    /// The operation log's ring.
+    pub ring: u64,
+    /// The part of the log that awaits reuse or compaction. It is not in use.
+    pub dead: u64,
+}
+
+#[doc(hidden)]
+impl Usage {
+    pub(crate) fn of(Scope { shared, tables: Tables { index, log }, .. }: Scope<'_>) -> Self {
+        let (budget, dead) = (&shared.budget, shared.tally.sum(|counters| &counters.dead_bytes));
+        Self {
+            index: (index.main_bytes() + index.overflow_bytes()) as u64 + budget.ghost_bytes.load(Ordering::Relaxed),
+            records: log.bytes().saturating_sub(dead),
+            heap: shared.tally.sum(|counters| &counters.heap_bytes),
+            timers: shared.timers.bytes(),
+            outside: budget.outside_bytes.load(Ordering::Relaxed).max(0) as u64,
+            ring: if shared.epochs().regime().has(Regime::LOGS) { RING_BYTES as u64 } else { 0 },
+            dead,
+        }
+    }
+
+    /// All that is in use.
+    pub fn total(&self) -> u64 {
+        self.index + self.records + self.heap + self.timers + self.outside + self.ring
+    }
+
+    /// What counts against a cap of so many bytes. The ring's size is fixed, and must not crowd the keys out of a small one.
+    pub fn counted(&self, cap: u64) -> u64 {
+        self.total() - if cap == 0 { 0 } else { self.ring.saturating_sub(cap / 8) }
+    }
+
+    /// How far the log's dead space takes the memory beyond `cap`.
+    pub(crate) fn dead_beyond(&self, cap: u64) -> u64 {
+        self.dead.min((self.counted(cap) + self.dead).saturating_sub(cap))
+    }
+}
+
+#[doc(hidden)]
+impl Store {
+    /// Limits the memory. If the store is above the limit, it comes down in the background.
+    pub fn set_cap(&self, cap: Cap) {
+        let budget = &self.shared().budget;
+        let mut current = budget.cap.lock();
+        *current = cap;
+        budget.is_capped.store(cap.bytes > 0, Ordering::Relaxed);
+        self.shared().wake_driver();
+    }
+
+    /// Whether writes that may need memory are to ask for [room](Transaction::find_room) first.
+    #[inline]
+    pub fn is_capped(&self) -> bool {
+        self.shared().budget.is_capped.load(Ordering::Relaxed)
+    }
+
+    /// Counts memory outside the store against the cap, or with a negative number, no longer.
+    pub fn charge(&self, bytes: i64) {
+        self.shared().budget.outside_bytes.fetch_add(bytes, Ordering::Relaxed);
+    }
+
+    /// The sum of all charges.
+    #[inline]
+    pub fn charged(&self) -> u64 {
+        self.shared().budget.outside_bytes.load(Ordering::Relaxed).max(0) as u64
+    }
+}
+
+#[doc(hidden)]
+impl Transaction<'_> {
+    /// Where the memory is. It needs no lock.
+    pub fn usage(&self) -> Usage {
+        Usage::of(self.scope())
+    }
+}

@@ -1,0 +1,108 @@
+//! Making room under the memory cap, between transactions.
+
+use std::mem;
+
+use super::Transaction;
+use crate::cap::{Account, Cap, Eviction, Victim};
+use crate::{Access, Busy, record};
+
+/// After so many turns of the hand that have freed nothing, a session lets others run.
+const VAIN_TURNS: usize = 16;
+
+/// Writers wait for compaction once dead space takes the memory this share and so many pages beyond the cap.
+const DEAD_SHARE: u64 = 16;
+const DEAD_PAGES: u64 = 3;
+
+/// What a session may grow by between two looks at the store, and evicts ahead.
+fn step_bytes(cap: Cap) -> u64 {
+    (cap.bytes / 1024).clamp(1 << 10, 128 << 10)
+}
+
+impl Transaction<'_> {
+    /// Before a write that may need memory: evicts keys if the cap calls for that. False if the store is full, and nothing
+    /// may be evicted. It releases whatever was locked.
+    #[doc(hidden)]
+    #[inline]
+    pub fn find_room(&mut self) -> Result<bool, Busy> {
+        let Account { checked_at, held, allowance, .. } = self.local.account;
+        if checked_at == Some(self.now()) && self.local.counters.held().abs_diff(held) < allowance {
+            return Ok(true);
+        }
+        self.look_for_room()
+    }
+
+    #[inline(never)]
+    fn look_for_room(&mut self) -> Result<bool, Busy> {
+        let (shared, usage) = (self.scope.shared, self.usage());
+        let Some(cap) = shared.budget.cap() else { return Ok(true) };
+        self.local.account.checked_at = None;
+        let pages = DEAD_PAGES * self.scope.tables.log.page_bytes() as u64;
+        if usage.dead_beyond(cap.bytes) > cap.bytes / DEAD_SHARE + pages {
+            shared.wake_driver();
+            return Err(Busy);
+        }
+
+        let (step, held) = (step_bytes(cap) as i64, self.local.counters.held());
+        let mut excess = usage.counted(cap.bytes) as i64 - cap.bytes as i64;
+        let account = &mut self.local.account;
+        let grown = (held - mem::replace(&mut account.held, held)).max(0);
+        // Far above the cap, a session pays twice for its own growth, and leaves the rest to the driver.
+        account.debt = (account.debt + 2 * grown).max(step).min(excess + step).max(0);
+        let mut vain_turns = 0;
+        while self.local.account.debt > 0 {
+            let evicted = self.evict(cap.eviction, self.local.account.debt as usize);
+            let (account, held) = (&mut self.local.account, self.local.counters.held());
+            let freed = mem::replace(&mut account.held, held) - held;
+            (account.debt, excess) = (account.debt - freed, excess - freed);
+            match evicted? {
+                true if freed > 0 => {}
+                true if vain_turns < VAIN_TURNS => vain_turns += 1,
+                true => return Err(Busy),
+                // The keys of an emptied database are on their way out.
+                false if excess > 0 && shared.spaces.has_retired() => return Err(Busy),
+                false if excess > 0 => return Ok(false),
+                false => break,
+            }
+        }
+        let allowance = if excess > 0 { step } else { step.min(-excess) };
+        (self.local.account.checked_at, self.local.account.allowance) = (Some(self.now()), allowance as u64);
+        Ok(true)
+    }
+
+    /// Evicts some keys, of about `bytes` at most. False if there is none that may go.
+    #[doc(hidden)]
+    pub fn evict(&mut self, eviction: Eviction, bytes: usize) -> Result<bool, Busy> {
+        self.unlock();
+        let Some(victims) = self.scope.shared.budget.hand.lock().pick(self.scope, eviction, bytes) else {
+            return Ok(false);
+        };
+        let evicted = victims.iter().try_for_each(|victim| self.evict_one(victim, eviction));
+        self.unlock();
+        evicted.map(|()| true)
+    }
+
+    /// To the log, to watches and to waiters, this is a delete like any other.
+    fn evict_one(&mut self, victim: &Victim, eviction: Eviction) -> Result<(), Busy> {
+        if victim.is_garbage {
+            return self.tidy(victim.chain).map(drop);
+        }
+        self.lock(victim.chain, Access::Write)?;
+        let (tables, spaces) = (self.scope.tables, &self.scope.shared.spaces);
+        let hold = self.locks.hold(&tables.index, victim.chain).expect("the chain is latched");
+        let found = record::addressed(&tables.log, hold, victim.chain)
+            .find(|&(address, slot)| address == victim.address && victim.is_still(slot, eviction));
+        let Some((slot, database)) = found.and_then(|(_, slot)| Some((slot, spaces.database_of(slot.link().space())?)))
+        else {
+            return Ok(());
+        };
+        let mut name = mem::take(&mut self.local.account.name);
+        name.extend_from_slice(slot.key());
+        if self.delete(self.key(database, &name)) == Ok(true) {
+            self.local.counters.evicted.add(1);
+        }
+        name.clear();
+        name.shrink_to(1 << 10);
+        self.local.account.name = name;
+        Ok(())
+    }
+}
