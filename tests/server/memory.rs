@@ -275,3 +275,40 @@ fn garnets_sizes_for_objects_name_their_replacement() {
         assert!(output.contains(flag) && output.contains(&format!("use {replacement}\n")), "{output}");
     }
 }
+
+#[test]
+fn no_request_or_watch_of_one_client_empties_a_small_cache() {
+    let watch: Vec<Vec<u8>> =
+        [b"WATCH".into()].into_iter().chain((0..50_000).map(|key| format!("w{key}").into())).collect();
+    for request in [vec![b"SET".to_vec(), b"k".to_vec(), vec![b'v'; 2 * CAP as usize]], watch] {
+        let (server, mut client) = capped(CAP, "allkeys-lru");
+        fill(&mut client, "k", 0..FITTING / 3, &[VALUE]);
+        let _ = server.client().try_call(&request);
+        client.wait_for_info("evicted_clients", "1");
+        assert!(client.run("DBSIZE").integer() as usize > FITTING / 4);
+    }
+}
+
+#[test]
+fn slow_readers_of_values_that_the_store_has_dropped_are_counted() {
+    let (server, mut client) = capped(64 * MB, "allkeys-lru");
+    let mut sleepers: Vec<Client> = (0..3).map(|_| server.client()).collect();
+    for sleeper in &mut sleepers {
+        client.run("SETRANGE long 25000000 x");
+        sleeper.send(&["GET", "long"]).unwrap();
+        sleeper.receive_raw(1).unwrap();
+        client.run("DEL long");
+    }
+    wait_until("some are closed", || figure(&mut client, "evicted_clients") > 0);
+}
+
+#[test]
+fn neither_timers_nor_an_old_index_keep_keys_out_of_a_small_cap() {
+    let (_server, mut client) = capped(0, "allkeys-lru");
+    fill(&mut client, "k", 0..250_000, &[b"v"]);
+    assert!(figure(&mut client, "store_index_bytes") > 2 * MB);
+    client.run("CONFIG SET maxmemory 2mb");
+    wait_until("the index has shrunk", || figure(&mut client, "store_index_bytes") == MB);
+    fill(&mut client, "k", 0..100_000, &[b"v", b"EX", b"9000"]);
+    assert!(client.run("DBSIZE").integer() > 3000);
+}

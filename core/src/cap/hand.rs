@@ -78,6 +78,8 @@ pub struct Hand {
     hot_share: f32,
     victims: VecDeque<Victim>,
     ghosts: Ghosts,
+    /// Whether there was no key that may be evicted, when it last looked.
+    is_barren: bool,
 }
 
 impl Hand {
@@ -87,6 +89,9 @@ impl Hand {
         if self.eviction != eviction {
             *self = Self { eviction, cursor: self.cursor, ..Self::default() };
         }
+        if self.is_barren && !has_candidates(scope, eviction) {
+            return None;
+        }
         let buckets = scope.tables.index.bucket_count();
         let goes_by_use = matches!(order, Order::LeastRecent | Order::LeastFrequent);
         if goes_by_use {
@@ -95,8 +100,9 @@ impl Hand {
         scope.shared.budget.ghost_bytes.store(self.ghosts.bytes() as u64, Ordering::Relaxed);
         if self.victims.is_empty() {
             self.turn(scope, order, buckets);
+            self.is_barren = self.window.is_empty() && !has_candidates(scope, eviction);
             if self.window.is_empty() {
-                return has_candidates(scope, eviction).then(Vec::new);
+                return (!self.is_barren).then(Vec::new);
             }
             if self.window.len() >= WINDOW_RECORDS || self.buckets >= WINDOW_BUCKETS.min(buckets) {
                 self.close_window(order);

@@ -82,6 +82,8 @@ impl Budget {
 /// One session's share in keeping the cap.
 #[derive(Default)]
 pub struct Account {
+    /// The cap that it has last seen.
+    pub cap: Cap,
     /// When it last found room, and what it held then.
     pub checked_at: Option<UnixMillis>,
     pub held: i64,
@@ -148,7 +150,10 @@ impl Store {
     pub fn set_cap(&self, cap: Cap) {
         let budget = &self.shared().budget;
         let mut current = budget.cap.lock();
-        *current = cap;
+        if std::mem::replace(&mut *current, cap).eviction != cap.eviction || cap.bytes == 0 {
+            *budget.hand.lock() = Hand::default();
+            budget.ghost_bytes.store(0, Ordering::Relaxed);
+        }
         budget.is_capped.store(cap.bytes > 0, Ordering::Relaxed);
         self.shared().wake_driver();
     }

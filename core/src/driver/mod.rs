@@ -15,7 +15,7 @@ use sweep::Sweep;
 pub use threads::Background;
 
 use crate::batch::Scope;
-use crate::epoch::Phase;
+use crate::epoch::{Phase, Regime};
 use crate::expiry::Wheel;
 use crate::session::Seat;
 use crate::store::Shared;
@@ -124,6 +124,13 @@ impl Driver {
         let evicted = if excess > 0 { batch.lock_nothing().evict(cap.eviction, excess as usize) } else { Ok(false) };
         let (scope, local) = batch.parts();
         local.free.share(&scope.tables.log);
+        // An index that is too large for the cap by itself is replaced once it is empty.
+        if excess > 0 && evicted == Ok(false) && scope.tables.index.has_grown() && self.shared.keys() == 0 {
+            let mut everything = batch.lock_everything()?;
+            if self.shared.keys() == 0 && !self.shared.epochs().regime().has(Regime::CUTS) {
+                everything.clear_all().map_err(|_| Busy)?;
+            }
+        }
         evicted
     }
 

@@ -50,7 +50,10 @@ impl Driver {
         let buckets = self.seat.batch(&self.shared)?.tables().index.bucket_count() as u64;
         let (spaces, tally) = (&self.shared.spaces, &self.shared.tally);
         // A sweep costs a visit to each bucket, so it waits until there is a stale timer for each.
-        let surplus = (self.shared.timers.len() as u64).saturating_sub(TOLERATED_TIMERS + buckets);
+        // Under a cap they must not crowd out the keys.
+        let affordable = self.shared.budget.cap().map_or(u64::MAX, |cap| cap.bytes / 32 / size_of::<Timer>() as u64);
+        let tolerated = (TOLERATED_TIMERS + buckets).min(affordable.max(buckets / 8));
+        let surplus = (self.shared.timers.len() as u64).saturating_sub(tolerated);
         let expiring = || Database::all().map(|database| tally.keys_in(spaces.of(database)).expiring).sum::<u64>();
         let sets_timers = surplus > 0 && surplus > 2 * (expiring() + tally.sum(|counters| &counters.perishable));
         if sets_timers {

@@ -6,8 +6,9 @@ use super::Transaction;
 use crate::cap::{Account, Cap, Eviction, Victim};
 use crate::{Access, Busy, record};
 
-/// After so many turns of the hand that have freed nothing, a session lets others run.
-const VAIN_TURNS: usize = 16;
+/// After so many turns of the hand a session lets others run. One that frees nothing has been long, and counts for more.
+const TURNS: usize = 256;
+const VAIN_TURN: usize = 16;
 
 /// Writers wait for compaction once dead space takes the memory this share and so many pages beyond the cap.
 const DEAD_SHARE: u64 = 16;
@@ -46,17 +47,17 @@ impl Transaction<'_> {
         let mut excess = usage.counted(cap.bytes) as i64 - cap.bytes as i64;
         let account = &mut self.local.account;
         let grown = (held - mem::replace(&mut account.held, held)).max(0);
+        let grown = if mem::replace(&mut account.cap, cap) == cap { grown } else { 0 };
         // Far above the cap, a session pays twice for its own growth, and leaves the rest to the driver.
         account.debt = (account.debt + 2 * grown).max(step).min(excess + step).max(0);
-        let mut vain_turns = 0;
+        let mut turns = 0;
         while self.local.account.debt > 0 {
             let evicted = self.evict(cap.eviction, self.local.account.debt as usize);
             let (account, held) = (&mut self.local.account, self.local.counters.held());
             let freed = mem::replace(&mut account.held, held) - held;
             (account.debt, excess) = (account.debt - freed, excess - freed);
             match evicted? {
-                true if freed > 0 => {}
-                true if vain_turns < VAIN_TURNS => vain_turns += 1,
+                true if turns < TURNS => turns += if freed > 0 { 1 } else { VAIN_TURN },
                 true => return Err(Busy),
                 // The keys of an emptied database are on their way out.
                 false if excess > 0 && shared.spaces.has_retired() => return Err(Busy),

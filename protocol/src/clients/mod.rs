@@ -65,6 +65,19 @@ pub struct Client {
 }
 
 impl Client {
+    /// About what its watches take.
+    #[inline]
+    pub fn watched_bytes(&self) -> usize {
+        const KEY_BYTES: usize = 256;
+        self.watches.len() * KEY_BYTES
+    }
+
+    /// About what its transaction, its watches and its wait take.
+    #[inline]
+    pub fn memory(&self) -> usize {
+        self.multi.memory() + self.watched_bytes() + self.waiting.as_ref().map_or(0, |waiting| waiting.bytes)
+    }
+
     pub fn new(handle: Arc<Handle>) -> Self {
         Self {
             handle,

@@ -45,10 +45,8 @@ fn discard(call: &mut Call<'_>) -> Outcome {
 }
 
 fn watch(call: &mut Call<'_>) -> Outcome {
-    /// About what watching one key takes.
-    const KEY_BYTES: usize = 256;
     for position in 1..call.args.len() {
-        if call.client.watches.len() * KEY_BYTES > call.limits.query_buffer_bytes {
+        if call.client.watched_bytes() > call.limits.query_buffer_bytes {
             call.client.watches.spoil();
             return Err(CommandError::Fixed("ERR watching so many keys would pass client-query-buffer-limit"));
         }

@@ -84,6 +84,8 @@ pub struct Waiting {
     pub deadline: Option<Instant>,
     /// Whether CLIENT REPLY lets the answer through.
     pub wants_reply: bool,
+    /// About how much memory it takes.
+    pub bytes: usize,
 }
 
 /// How a wait has ended.
@@ -127,7 +129,8 @@ impl Call<'_> {
                 return Ok(());
             }
         }
-        if keys.len().saturating_mul(KEY_BYTES) > self.limits.query_buffer_bytes {
+        let bytes = keys.len().saturating_mul(KEY_BYTES);
+        if bytes > self.limits.query_buffer_bytes {
             return Err(CommandError::Fixed("ERR waiting for so many keys would pass client-query-buffer-limit"));
         }
         let mut args: Vec<Vec<u8>> = self.args.iter().map(|argument| argument.to_vec()).collect();
@@ -140,7 +143,8 @@ impl Call<'_> {
         let waiter = self.store.enlist(keys.map(|at| self.key(at)), locks, wanted, blocked)?;
         self.client.handle.profile().waiter = Some(Arc::clone(&waiter));
         let deadline = timeout.deadline();
-        self.client.waiting = Some(Waiting { waiter, deadline, wants_reply: self.client.reply_mode == ReplyMode::On });
+        self.client.waiting =
+            Some(Waiting { bytes, waiter, deadline, wants_reply: self.client.reply_mode == ReplyMode::On });
         Err(CommandError::Waits)
     }
 }

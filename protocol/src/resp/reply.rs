@@ -42,6 +42,8 @@ pub struct Reply {
     spare: Vec<u8>,
     /// 0 is no limit.
     limit_bytes: usize,
+    /// The same, for all but the longest shared value.
+    memory_limit_bytes: usize,
     overflowed: bool,
 }
 
@@ -238,6 +240,11 @@ impl Reply {
         self.limit_bytes = bytes;
     }
 
+    /// As `set_limit`, for the bytes without the longest value that is sent from the store's memory.
+    pub fn set_memory_limit(&mut self, bytes: usize) {
+        self.memory_limit_bytes = bytes;
+    }
+
     /// Whether replies have been dropped, so that the connection must close.
     #[inline]
     pub fn has_overflowed(&self) -> bool {
@@ -264,7 +271,8 @@ impl Reply {
             }
             self.queued_bytes += chunk.len();
             self.queue.push_back(chunk);
-            self.overflowed = (1..self.queued_bytes).contains(&self.limit_bytes);
+            self.overflowed = (1..self.queued_bytes).contains(&self.limit_bytes)
+                || (1..self.queued_bytes.saturating_sub(self.largest_shared_bytes)).contains(&self.memory_limit_bytes);
         }
     }
 

@@ -101,7 +101,9 @@ pub async fn run<R: Runtime>(
         if status != Status::Dropped && grace == Some(Duration::ZERO) {
             status = connection.drop_for_output();
         }
-        if alarming.is_terminated() && (grace.is_some() || connection.has_large_buffers()) {
+        if alarming.is_terminated()
+            && (grace.is_some() || connection.has_large_buffers() || connection.has_uncharged_value())
+        {
             alarming.set(alarm::<R>().fuse());
         }
         if timed != connection.deadline() {
@@ -153,7 +155,7 @@ pub async fn run<R: Runtime>(
                 receiver = Some((idle, connection.received(landing, len)?));
             }
             Event::Rested => connection.rested(),
-            Event::Alarm => connection.shrink_if_idle(),
+            Event::Alarm => connection.heed_alarm(),
             Event::Deadline => timed = None,
             Event::Message(message) => {
                 if !connection.obey(message) {

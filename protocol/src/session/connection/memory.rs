@@ -1,5 +1,7 @@
 //! A connection's buffers, as a part of the memory cap.
 
+use almandine_core::Eviction;
+
 use super::{BACKLOG_BYTES, Connection, Status};
 use crate::Limits;
 use crate::resp::CHUNK_BYTES;
@@ -8,8 +10,12 @@ use crate::service::Statistic;
 /// Buffers are charged in units of this size, so that most requests change nothing shared.
 const UNIT_BYTES: usize = 4 << 10;
 
-/// All clients together may hold half the cap, or this much if that is more.
+/// All clients together may hold half the cap, or this much if that is more. It is little where keys would be evicted for it.
 const LEAST_ALLOWED_BYTES: usize = 32 << 20;
+const LEAST_EVICTING_BYTES: usize = 2 << 20;
+
+/// A value that is sent from the store's memory is charged after so many alarms, since the store may have let go of it.
+const SHARED_ALARMS: u8 = 20;
 
 /// While they hold this share of the cap, a client's requests wait for its replies to go out.
 const BACKLOG_SHARE: usize = 16;
@@ -17,20 +23,30 @@ const BACKLOG_SHARE: usize = 16;
 const TOO_MUCH: &[u8] =
     b"OOM the clients' buffers take more than half of maxmemory, and this one's is among the largest";
 
-fn allowed_bytes(limits: &Limits) -> Option<usize> {
-    (limits.cap.bytes > 0).then(|| (limits.cap.bytes as usize / 2).max(LEAST_ALLOWED_BYTES))
+/// What all clients' buffers may take, if there is a cap.
+#[inline]
+pub(super) fn allowed_bytes(limits: &Limits) -> Option<usize> {
+    let least = if limits.cap.eviction == Eviction::Never { LEAST_ALLOWED_BYTES } else { LEAST_EVICTING_BYTES };
+    (limits.cap.bytes > 0).then(|| (limits.cap.bytes as usize / 2).max(least))
 }
 
 impl Connection<'_> {
-    /// One value that is sent from the store's memory is left out, so that any value which fits the store can be read.
+    /// One value that is sent from the store's memory is left out at first, so that any which fits the store can be read.
+    #[inline]
+    pub fn has_uncharged_value(&self) -> bool {
+        self.reply.largest_shared_bytes() > 0 && self.shared_alarms < SHARED_ALARMS && self.unsent_bytes() > 0
+    }
+
+    #[inline]
     fn output_memory(&self) -> usize {
-        self.unsent_bytes().saturating_sub(self.reply.largest_shared_bytes())
+        let uncharged = if self.has_uncharged_value() { self.reply.largest_shared_bytes() } else { 0 };
+        self.unsent_bytes().saturating_sub(uncharged).max(self.reply.capacity())
     }
 
     /// Tells the store what the buffers hold. True if that is more than before.
     #[inline]
     pub(super) fn charge(&mut self) -> bool {
-        let bytes = self.input.memory() + self.output_memory().max(self.reply.capacity()) + self.client.multi.memory();
+        let bytes = self.input.memory() + self.output_memory() + self.client.memory();
         self.charge_for(bytes.next_multiple_of(UNIT_BYTES))
     }
 
@@ -48,13 +64,6 @@ impl Connection<'_> {
     pub(super) fn backlog_bytes(&self, limits: &Limits) -> usize {
         let is_tight = (1..self.place.service.store.charged() * BACKLOG_SHARE as u64).contains(&limits.cap.bytes);
         if is_tight { CHUNK_BYTES } else { BACKLOG_BYTES }
-    }
-
-    /// The most that the replies of one group may take. 0 is no limit.
-    #[inline]
-    pub(super) fn reply_limit(limits: &Limits) -> usize {
-        let by_cap = allowed_bytes(limits).map(|allowed| 2 * allowed);
-        by_cap.into_iter().chain((limits.output_hard_bytes > 0).then_some(limits.output_hard_bytes)).min().unwrap_or(0)
     }
 
     /// After the buffers have grown: ends the connection if all clients hold too much, and it holds more than its share. One

@@ -64,6 +64,8 @@ pub struct Connection<'a> {
     sending_bytes: usize,
     /// What the store has been told that the buffers hold.
     charged_bytes: usize,
+    /// The alarms that have passed while a value was being sent from the store's memory.
+    shared_alarms: u8,
     activity: Activity,
     /// Done since the session last let others run.
     work: usize,
@@ -98,6 +100,7 @@ impl<'a> Connection<'a> {
             reply: Reply::default(),
             sending_bytes: 0,
             charged_bytes: 0,
+            shared_alarms: 0,
             activity,
             work: 0,
             sending_work: 0,
@@ -147,6 +150,9 @@ impl<'a> Connection<'a> {
             return Some((chunk, from));
         }
         self.reply.recycle(chunk);
+        if self.reply.largest_shared_bytes() == 0 {
+            self.shared_alarms = 0;
+        }
         None
     }
 
@@ -167,12 +173,12 @@ impl<'a> Connection<'a> {
     }
 
     /// Gives back the buffers if nothing has come or gone since the last call.
-    pub fn shrink_if_idle(&mut self) {
+    pub fn heed_alarm(&mut self) {
+        self.shared_alarms += u8::from(self.has_uncharged_value());
         let traffic = self.activity.received_bytes + self.activity.sent_bytes;
         if std::mem::replace(&mut self.traffic_at_alarm, traffic) == traffic && self.has_large_buffers() {
             self.input.shrink();
             self.reply.shrink();
-            self.charge();
         }
     }
 
@@ -244,7 +250,8 @@ impl<'a> Connection<'a> {
             return Some(Status::Backlogged);
         }
 
-        self.reply.set_limit(Self::reply_limit(&limits));
+        self.reply.set_limit(limits.output_hard_bytes);
+        self.reply.set_memory_limit(memory::allowed_bytes(&limits).unwrap_or(0));
         let (place, written, mark) = (self.place, self.reply.len(), self.reply.mark());
         let group =
             place.pipeline.borrow_mut().run_group(self.input.unread(), place, &mut self.client, &mut self.reply);

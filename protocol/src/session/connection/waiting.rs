@@ -34,7 +34,7 @@ impl Connection<'_> {
     /// `None` once the wait is over.
     #[cold]
     pub(super) fn go_on_waiting(&mut self, limits: &Limits) -> Option<Status> {
-        let Waiting { waiter, deadline, wants_reply } = self.client.waiting.as_ref()?;
+        let Waiting { waiter, deadline, wants_reply, .. } = self.client.waiting.as_ref()?;
         let (place, handle, wants_reply) = (self.place, &self.client.handle, *wants_reply);
         self.is_nudged = self.is_nudged && place.pipeline.borrow_mut().serve_queues_of(waiter, place).is_err();
         let is_flooded = self.input.len() > limits.query_buffer_bytes;
