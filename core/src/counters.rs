@@ -35,6 +35,7 @@ pub struct Counters {
     pub changes: Counter,
     pub expired: Counter,
     pub evicted: Counter,
+    pub evicted_heap_bytes: Counter,
     pub reused_slots: Counter,
     pub compacted_pages: Counter,
 }
@@ -57,6 +58,7 @@ impl Counters {
             changes: Counter::default(),
             expired: Counter::default(),
             evicted: Counter::default(),
+            evicted_heap_bytes: Counter::default(),
             reused_slots: Counter::default(),
             compacted_pages: Counter::default(),
         })
@@ -80,6 +82,7 @@ impl Counters {
             &self.changes,
             &self.expired,
             &self.evicted,
+            &self.evicted_heap_bytes,
             &self.reused_slots,
             &self.compacted_pages,
         ])

@@ -55,6 +55,14 @@ impl Lines {
 }
 
 impl Tables {
+    /// Starts loading the headers of the first `2 * KEYS` of these records.
+    #[inline]
+    pub fn prefetch_heads(&self, heads: impl Iterator<Item = PackedAddress>) {
+        let mut lines = Lines { lines: [std::ptr::null(); 2 * KEYS], len: 0 };
+        heads.take(2 * KEYS).for_each(|head| lines.add(self.log.pointer_to(head), true));
+        lines.fetch();
+    }
+
     /// As `prefetch`, for keys that have no records yet.
     #[inline]
     pub fn prefetch_buckets(&self, hashes: impl Iterator<Item = KeyHash>) {

@@ -312,3 +312,13 @@ fn neither_timers_nor_an_old_index_keep_keys_out_of_a_small_cap() {
     fill(&mut client, "k", 0..100_000, &[b"v", b"EX", b"9000"]);
     assert!(client.run("DBSIZE").integer() > 3000);
 }
+
+#[test]
+fn a_few_large_hot_keys_leave_room_for_new_ones() {
+    let (_server, mut client) = capped(32 * MB, "allkeys-lru");
+    fill(&mut client, "large", 0..1500, &[&[b'v'; 20_000]]);
+    each(&mut client, "STRLEN", "large", 0..1500, &[]);
+    fill(&mut client, "small", 0..2 * FITTING, &[VALUE]);
+    assert!(present(&mut client, "small", 0..2 * FITTING) > FITTING / 2);
+    assert!(present(&mut client, "large", 0..1500) > 500);
+}

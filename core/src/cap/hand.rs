@@ -2,7 +2,7 @@
 //!
 //! Each record has a [`Heat`]. A new one gets a second chance: the hand makes it cold, and takes it on its next round. A use
 //! in between makes it hot, and so does having been evicted lately. Hot records cool only while they are more than
-//! `HOT_SHARE` of all, so no scan, however long, displaces them.
+//! `HOT_SHARE` of all, by number or by size, so no scan, however long, displaces them.
 //!
 //! The hand looks at a window of records at a time, and takes a few of the least valuable even if none is cold. That bounds
 //! the work for each eviction, and is all there is to the orders that do not go by use.
@@ -17,8 +17,7 @@ use crate::batch::Scope;
 use crate::log::Address;
 use crate::record::{self, Heat, Slot};
 use crate::store::Tables;
-use crate::transaction::Lookahead;
-use crate::{Access, Cursor, Database, KeyHash};
+use crate::{Access, Database, KeyHash};
 
 /// A window has so many records that may be evicted, unless these are rare.
 const WINDOW_RECORDS: usize = 256;
@@ -30,7 +29,12 @@ const TURN_BUCKETS: usize = 2048;
 /// So many victims are handed out at a time.
 const HANDFUL: usize = 64;
 
+/// The records of so many buckets are fetched together, while those before are looked at.
+const AHEAD_BUCKETS: usize = 8;
+
+/// Hot records cool while they are more than the first share of all. Beyond the second, they can be chosen while still hot.
 const HOT_SHARE: f32 = 0.8;
+const OVERRUN_SHARE: f32 = 0.9;
 
 /// By recency, the uses beyond this heat count for nothing.
 const RECENT_HEAT: Heat = Heat(Heat::HOT.0 + 2);
@@ -65,14 +69,34 @@ enum Rank {
     Other(u64),
 }
 
+#[derive(Default, Clone, Copy)]
+struct Amount {
+    records: usize,
+    bytes: usize,
+}
+
+impl Amount {
+    #[inline]
+    fn add(&mut self, bytes: usize) {
+        (self.records, self.bytes) = (self.records + 1, self.bytes + bytes);
+    }
+
+    fn share_of(self, all: Self) -> f32 {
+        (self.records as f32 / all.records as f32).max(self.bytes as f32 / all.bytes as f32)
+    }
+}
+
 #[derive(Default)]
 pub struct Hand {
     /// What the window and the victims have been picked by.
     eviction: Eviction,
-    cursor: Cursor,
+    /// The bucket that it has last passed.
+    last: usize,
+    /// Those of the window's records that can be chosen.
     window: Vec<(Rank, Victim)>,
-    /// The hot records in the window, and the buckets that it spans.
-    hot: usize,
+    /// The window's records, the hot ones among them, and the buckets that it spans.
+    seen: Amount,
+    hot: Amount,
     buckets: usize,
     /// Among the records of the last few windows.
     hot_share: f32,
@@ -87,7 +111,7 @@ impl Hand {
     pub fn pick(&mut self, scope: Scope<'_>, eviction: Eviction, bytes: usize) -> Option<Vec<Victim>> {
         let order = eviction.order()?;
         if self.eviction != eviction {
-            *self = Self { eviction, cursor: self.cursor, ..Self::default() };
+            *self = Self { eviction, last: self.last, ..Self::default() };
         }
         if self.is_barren && !has_candidates(scope, eviction) {
             return None;
@@ -100,11 +124,11 @@ impl Hand {
         scope.shared.budget.ghost_bytes.store(self.ghosts.bytes() as u64, Ordering::Relaxed);
         if self.victims.is_empty() {
             self.turn(scope, order, buckets);
-            self.is_barren = self.window.is_empty() && !has_candidates(scope, eviction);
-            if self.window.is_empty() {
+            self.is_barren = self.seen.records == 0 && !has_candidates(scope, eviction);
+            if self.seen.records == 0 {
                 return (!self.is_barren).then(Vec::new);
             }
-            if self.window.len() >= WINDOW_RECORDS || self.buckets >= WINDOW_BUCKETS.min(buckets) {
+            if self.seen.records >= WINDOW_RECORDS || self.buckets >= WINDOW_BUCKETS.min(buckets) {
                 self.close_window(order);
             }
         }
@@ -121,22 +145,27 @@ impl Hand {
 
     /// Adds to the window. A bucket that is latched just now is passed over.
     fn turn(&mut self, scope: Scope<'_>, order: Order, buckets: usize) {
-        let (Tables { index, log }, mut lookahead) = (scope.tables, Lookahead::new(scope.tables, self.cursor));
-        if self.window.is_empty() {
+        let Tables { index, log } = scope.tables;
+        if self.seen.records == 0 {
             self.buckets = 0;
         }
         for _ in 0..TURN_BUCKETS.min(buckets.saturating_sub(self.buckets)) {
-            let hash = self.cursor.hash();
-            lookahead.advance(scope.tables);
+            // A bucket's number is a hash that leads to it.
+            self.last = if self.last + 1 < buckets { self.last + 1 } else { 0 };
+            let hash = KeyHash(self.last as u64);
+            if self.last.is_multiple_of(AHEAD_BUCKETS) {
+                let ahead = self.last + AHEAD_BUCKETS..self.last + 2 * AHEAD_BUCKETS;
+                scope.tables.prefetch_heads(ahead.flat_map(|number| index.peek_all(KeyHash(number as u64))));
+            }
             if let Some(latched) = index.peek_all(hash).next().and_then(|_| index.latch_if_free(hash, Access::Read)) {
-                for (chain, head) in latched.hold().chains(hash) {
+                latched.hold().chains(hash).for_each(|(chain, head)| {
                     for (address, slot) in record::addressed_from(log, latched.hold(), Some(head)) {
                         self.pass(scope, order, chain, address, slot);
                     }
-                }
+                });
             }
-            (self.cursor, self.buckets) = (index.after(self.cursor), self.buckets + 1);
-            if self.window.len() >= WINDOW_RECORDS {
+            self.buckets += 1;
+            if self.seen.records >= WINDOW_RECORDS {
                 break;
             }
         }
@@ -145,23 +174,29 @@ impl Hand {
     #[inline]
     fn pass(&mut self, scope: Scope<'_>, order: Order, chain: KeyHash, address: Address, slot: Slot<'_>) {
         let is_garbage = scope.shared.spaces.is_retired(slot.link().space()) || scope.clock.has_passed(slot.expiry());
+        if !is_garbage && !may_evict(slot, self.eviction) {
+            return;
+        }
+        let bytes = slot.bytes();
+        self.seen.add(bytes);
         let rank = match order {
-            _ if is_garbage => Rank::Garbage,
-            _ if !may_evict(slot, self.eviction) => return,
-            Order::Random => Rank::Other(fastrand::u64(..)),
-            Order::SoonestExpiry => Rank::Other(slot.expiry().map_or(u64::MAX, |expiry| expiry.0 as u64)),
-            Order::LeastRecent | Order::LeastFrequent => self.cool(scope, order, chain, slot),
+            _ if is_garbage => Some(Rank::Garbage),
+            Order::Random => Some(Rank::Other(fastrand::u64(..))),
+            Order::SoonestExpiry => Some(Rank::Other(slot.expiry().map_or(u64::MAX, |expiry| expiry.0 as u64))),
+            Order::LeastRecent | Order::LeastFrequent => self.cool(scope, order, chain, slot, bytes),
         };
-        let (use_mark, bytes) = ((slot.link().heat(), slot.shape().stamp()), slot.bytes());
-        self.window.push((rank, Victim { chain, address, is_garbage, use_mark, bytes }));
+        if let Some(rank) = rank {
+            let use_mark = (slot.link().heat(), slot.shape().stamp());
+            self.window.push((rank, Victim { chain, address, is_garbage, use_mark, bytes }));
+        }
     }
 
-    /// Ranks a record by its use, and takes its heat down.
+    /// Ranks a record by its use, unless it is to stay, and takes its heat down.
     #[inline]
-    fn cool(&mut self, scope: Scope<'_>, order: Order, chain: KeyHash, slot: Slot<'_>) -> Rank {
+    fn cool(&mut self, scope: Scope<'_>, order: Order, chain: KeyHash, slot: Slot<'_>, bytes: usize) -> Option<Rank> {
         let (idle, is_crowded) = (scope.clock.seconds_since(slot.shape().stamp()), self.hot_share > HOT_SHARE);
         let (heat, next) = match slot.link().heat() {
-            Heat::COLD => return Rank::Cold(Reverse(idle)),
+            Heat::COLD => return Some(Rank::Cold(Reverse(idle))),
             heat if heat < Heat::HOT && self.ghosts.take(chain) => (Heat::HOT, Heat::HOT),
             heat if heat < Heat::HOT => (heat, Heat::COLD),
             heat if !is_crowded => (heat, heat),
@@ -170,17 +205,17 @@ impl Hand {
             heat => (heat, Heat(heat.0 - 1)),
         };
         slot.set_heat(next);
-        self.hot += usize::from(heat >= Heat::HOT);
-        let first = match order {
-            Order::LeastRecent => (heat >= Heat::HOT && !is_crowded).into(),
-            _ => u64::from(heat.0),
-        };
-        Rank::Other(first << 48 | u64::from(!idle) << 8 | u64::from(heat.0))
+        if heat >= Heat::HOT {
+            self.hot.add(bytes);
+        }
+        let first = if order == Order::LeastFrequent { u64::from(heat.0) } else { 0 };
+        let rank = Rank::Other(first << 48 | u64::from(!idle) << 8 | u64::from(heat.0));
+        (heat < Heat::HOT || self.hot_share > OVERRUN_SHARE).then_some(rank)
     }
 
     fn close_window(&mut self, order: Order) {
-        let len = self.window.len();
-        let least = len.div_ceil(match order {
+        let seen = std::mem::take(&mut self.seen);
+        let least = seen.records.div_ceil(match order {
             Order::Random => 4,
             Order::SoonestExpiry => 16,
             Order::LeastRecent | Order::LeastFrequent => 32,
@@ -190,13 +225,13 @@ impl Hand {
             garbage if garbage >= least => garbage,
             _ => least.max(count(|rank| !matches!(rank, Rank::Other(_)))),
         };
-        if taken < len {
+        if taken < self.window.len() {
             self.window.select_nth_unstable_by_key(taken, |&(rank, _)| rank);
         }
         self.window.truncate(taken);
         self.window.sort_unstable_by_key(|&(rank, _)| rank);
         self.victims.extend(self.window.drain(..).map(|(_, victim)| victim));
-        self.hot_share += (std::mem::take(&mut self.hot) as f32 / len as f32 - self.hot_share) / 4.0;
+        self.hot_share += (std::mem::take(&mut self.hot).share_of(seen) - self.hot_share) / 4.0;
     }
 }
 

@@ -38,6 +38,8 @@ pub struct Driver {
     compaction: Compaction,
     /// The most bytes on the heap since the last trim.
     heap_peak: u64,
+    /// How much had been evicted from the heap at the last trim.
+    evicted_at_trim: u64,
 }
 
 /// What a step has achieved, in order of how soon the next should come.
@@ -58,6 +60,7 @@ impl Driver {
             sweep: None,
             compaction: Compaction::default(),
             heap_peak: 0,
+            evicted_at_trim: 0,
         }
     }
 
@@ -140,10 +143,13 @@ impl Driver {
         let heap = self.shared.tally.sum(|counters| &counters.heap_bytes) + self.shared.timers.bytes();
         self.shared.epochs().reclaim();
         self.heap_peak = self.heap_peak.max(heap);
+        // What eviction frees may be of no use to the values that come in its place.
+        let evicted = self.shared.tally.sum(|counters| &counters.evicted_heap_bytes);
+        let freed = (self.heap_peak - heap).max(evicted.saturating_sub(self.evicted_at_trim));
         let tolerated = (self.heap_peak / 4).min(self.shared.budget.cap().map_or(u64::MAX, |cap| cap.bytes / 64));
-        if self.heap_peak - heap > TRIM_BYTES.max(tolerated) {
+        if freed > TRIM_BYTES.max(tolerated) {
             memory::trim_heap();
-            self.heap_peak = heap;
+            (self.heap_peak, self.evicted_at_trim) = (heap, evicted);
         }
     }
 }

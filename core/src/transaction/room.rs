@@ -4,7 +4,7 @@ use std::mem;
 
 use super::Transaction;
 use crate::cap::{Account, Cap, Eviction, Victim};
-use crate::{Access, Busy, record};
+use crate::{Access, Busy, prefetch_all, record};
 
 /// After so many turns of the hand a session lets others run. One that frees nothing has been long, and counts for more.
 const TURNS: usize = 256;
@@ -13,6 +13,9 @@ const VAIN_TURN: usize = 16;
 /// Writers wait for compaction once dead space takes the memory this share and so many pages beyond the cap.
 const DEAD_SHARE: u64 = 16;
 const DEAD_PAGES: u64 = 3;
+
+/// So much of a victim's value is fetched.
+const REUSED_BYTES: usize = 192;
 
 /// What a session may grow by between two looks at the store, and evicts ahead.
 fn step_bytes(cap: Cap) -> u64 {
@@ -96,10 +99,13 @@ impl Transaction<'_> {
         else {
             return Ok(());
         };
-        let mut name = mem::take(&mut self.local.account.name);
+        // A new record is about to take the slot.
+        prefetch_all(slot.value(), REUSED_BYTES);
+        let (heap_bytes, mut name) = (slot.heap_bytes(), mem::take(&mut self.local.account.name));
         name.extend_from_slice(slot.key());
         if self.delete(self.key(database, &name)) == Ok(true) {
             self.local.counters.evicted.add(1);
+            self.local.counters.evicted_heap_bytes.add(heap_bytes as i64);
         }
         name.clear();
         name.shrink_to(1 << 10);
