@@ -113,19 +113,24 @@ impl<'a> Replayer<'a> {
         }
         let attempt = |batch: &mut Batch<'_>| {
             let hashes = group.iter().map(|(key, _)| key.hash());
-            if mem::replace(has_new_keys, true) {
+            let expects_new_keys = mem::replace(has_new_keys, true);
+            if expects_new_keys {
                 batch.tables().prefetch_buckets(hashes)
             } else {
                 batch.prefetch(hashes)
             }
             let mut transaction = batch.lock_nothing();
+            // One gate costs less than so many latches. It is refused for a while whenever it has been in anyone's way.
+            let is_alone = expects_new_keys && transaction.lock_everything(&[]).is_ok();
             while let Some(&(key, step)) = group.first() {
                 let applied = match step {
                     Step::Plain(value) => {
-                        transaction.latch(key.hash(), Access::Write)?;
+                        if !is_alone {
+                            transaction.latch(key.hash(), Access::Write)?;
+                        }
                         put(&mut transaction, key, Kind::STRING, value, Trailer { expiry: None, etag: 0 })
                     }
-                    Step::Stored(start) => lock_and_apply(&mut transaction, *collections, start, key)?,
+                    Step::Stored(start) => lock_and_apply(&mut transaction, *collections, start, key, is_alone)?,
                 };
                 match (applied, &mut *skipped) {
                     (Ok(is_new), _) => *has_new_keys &= is_new,
@@ -174,9 +179,11 @@ fn lock_and_apply(
     collections: &dyn Collections,
     mut start: Decoder<'_>,
     key: Key<'_>,
+    is_alone: bool,
 ) -> Result<Applied, Busy> {
     let op = Op::read(&mut start).expect("it has been read before");
     match op.body {
+        _ if is_alone => Ok(()),
         Body::Clear | Body::ClearAll | Body::Swap(_) => transaction.lock_everything(&[]),
         Body::Copy(database, source) => transaction
             .lock_many(&[(key.hash(), Access::Write), (transaction.key(database, source).hash(), Access::Write)]),
