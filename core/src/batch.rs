@@ -35,7 +35,13 @@ impl<'a> Batch<'a> {
 
     #[inline]
     pub(crate) fn new(shared: &'a Shared, local: &'a mut Local, pin: Pin<'a>) -> Self {
-        Self { shared, local, pin, clock: Clock::read(&shared.watermark), _on_this_thread: std::marker::PhantomData }
+        Self {
+            shared,
+            local,
+            pin,
+            clock: Clock::read(&shared.watermark, shared.budget.counts_uses()),
+            _on_this_thread: std::marker::PhantomData,
+        }
     }
 
     #[inline]

@@ -42,6 +42,8 @@ pub struct Clock<'a> {
     now: Cell<UnixMillis>,
     /// The low bits of the time in seconds, as a record's header keeps its last use.
     pub stamp: u32,
+    /// Whether a use also adds to a record's heat.
+    pub counts_uses: bool,
     watermark: &'a AtomicI64,
 }
 
@@ -50,9 +52,14 @@ impl<'a> Clock<'a> {
     const STAMP_MASK: u32 = (1 << Self::STAMP_BITS) - 1;
 
     #[inline]
-    pub fn read(watermark: &'a Watermark) -> Self {
+    pub fn read(watermark: &'a Watermark, counts_uses: bool) -> Self {
         let now = UnixMillis::now();
-        Self { now: Cell::new(now), stamp: (now.0 / 1000) as u32 & Self::STAMP_MASK, watermark: &watermark.0 }
+        Self {
+            now: Cell::new(now),
+            stamp: (now.0 / 1000) as u32 & Self::STAMP_MASK,
+            counts_uses,
+            watermark: &watermark.0,
+        }
     }
 
     #[inline]

@@ -117,7 +117,7 @@ impl Hand {
             return None;
         }
         let buckets = scope.tables.index.bucket_count();
-        let goes_by_use = matches!(order, Order::LeastRecent | Order::LeastFrequent);
+        let goes_by_use = order.goes_by_use();
         if goes_by_use {
             self.ghosts.fit(buckets);
         }

@@ -31,6 +31,12 @@ pub enum Order {
     SoonestExpiry,
 }
 
+impl Order {
+    fn goes_by_use(self) -> bool {
+        matches!(self, Self::LeastRecent | Self::LeastFrequent)
+    }
+}
+
 /// What makes room.
 #[doc(hidden)]
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -67,12 +73,19 @@ pub struct Cap {
 pub struct Budget {
     cap: Mutex<Cap>,
     is_capped: AtomicBool,
+    counts_uses: AtomicBool,
     outside_bytes: AtomicI64,
     ghost_bytes: AtomicU64,
     pub hand: Mutex<Hand>,
 }
 
 impl Budget {
+    /// Whether the policy goes by use, with a cap or not.
+    #[inline]
+    pub fn counts_uses(&self) -> bool {
+        self.counts_uses.load(Ordering::Relaxed)
+    }
+
     /// The cap, if there is one.
     pub fn cap(&self) -> Option<Cap> {
         self.is_capped.load(Ordering::Relaxed).then(|| *self.cap.lock()).filter(|cap| cap.bytes > 0)
@@ -155,6 +168,7 @@ impl Store {
             budget.ghost_bytes.store(0, Ordering::Relaxed);
         }
         budget.is_capped.store(cap.bytes > 0, Ordering::Relaxed);
+        budget.counts_uses.store(cap.eviction.order().is_some_and(Order::goes_by_use), Ordering::Relaxed);
         self.shared().wake_driver();
     }
 

@@ -44,7 +44,7 @@ pub fn overwrite(scope: Scope<'_>, hold: HoldMut<'_>, key: Key<'_>, value: &[u8]
         let is_done =
             is_for(Slot::new(header), space, key.bytes()) && overwrite_at(scope, address, header, Kind::STRING, value);
         if is_done {
-            Slot::new(header).note_write();
+            Slot::new(header).note_write(scope.clock);
         }
         is_done
     }

@@ -193,21 +193,20 @@ impl<'a> Slot<'a> {
     }
 
     #[inline]
-    pub fn note_read(self, stamp: u32) {
-        self.touch(stamp);
-        self.warm(Heat::READ);
+    pub fn note_read(self, clock: &Clock<'_>) {
+        self.touch(clock.stamp);
+        self.warm(clock, Heat::READ);
     }
 
     #[inline]
-    pub fn note_write(self) {
-        self.warm(Heat::WRITE);
+    pub fn note_write(self, clock: &Clock<'_>) {
+        self.warm(clock, Heat::WRITE);
     }
 
     #[inline]
-    fn warm(self, step: u8) {
-        let link = self.link();
-        if link.heat() != Heat::MOST {
-            self.header.set_link(link.with_heat(link.heat().after(step)));
+    fn warm(self, clock: &Clock<'_>, step: u8) {
+        if clock.counts_uses {
+            self.set_heat(self.link().heat().after(step));
         }
     }
 

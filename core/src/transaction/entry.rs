@@ -29,7 +29,8 @@ impl<'a> Entry<'a> {
     #[inline(always)]
     pub(crate) fn new(mut chain: ChainMut<'a>, space: Space, key: Key<'a>) -> Self {
         chain.seek_key(space, key.bytes());
-        let etag = chain.current().inspect(|slot| slot.note_write()).map_or(0, |slot| slot.trailer().etag);
+        let etag =
+            chain.current().inspect(|slot| slot.note_write(chain.scope().clock)).map_or(0, |slot| slot.trailer().etag);
         let etag = if etag == 0 { 0 } else { Self::etag_after(etag) };
         Self { chain, space, key: key.bytes(), etag, database: key.database(), is_hushed: false }
     }

@@ -76,7 +76,7 @@ impl<'a> Transaction<'a> {
     #[inline(always)]
     pub fn read(&self, key: Key<'_>) -> Result<Option<Record<'_>>, Error> {
         let clock = self.scope.clock;
-        Ok(self.find(key)?.inspect(|slot| slot.note_read(clock.stamp)).map(|slot| Record::new(slot, clock)))
+        Ok(self.find(key)?.inspect(|slot| slot.note_read(clock)).map(|slot| Record::new(slot, clock)))
     }
 
     /// As [`read`](Self::read), but it does not count as a use of the key.
