@@ -9,7 +9,7 @@ use almandine_harness::{Client, Value, wait_until};
 use samples::{Sample, TYPES, fill, state};
 
 use crate::launch::almandine;
-use crate::scenes::{answer, batch, blocked, expect, let_pass, peak_kilobytes};
+use crate::scenes::{answer, batch, blocked, expect, let_pass};
 
 fn in_both_forms() -> impl Iterator<Item = (Sample, bool)> {
     samples::all().flat_map(|sample| [(sample, false), (sample, true)])
@@ -110,7 +110,7 @@ fn an_expired_key_is_an_absent_key() {
 fn an_expired_element_is_an_absent_element() {
     let server = almandine(1).start();
     let mut client = server.client();
-    for sample in samples::all().filter(|sample| sample.has("k") && !sample.has("idletime")) {
+    for sample in samples::all().filter(|sample| sample.has("k") && !sample.is_momentary()) {
         let removals = match sample.kind {
             "hash" => ["HDEL k m", "HPEXPIRE k 1 FIELDS 1 m"],
             "zset" | "geo" => ["ZREM k m", "ZPEXPIRE k 1 MEMBERS 1 m"],
@@ -183,7 +183,7 @@ fn any_write_to_a_tagged_key_advances_its_tag_by_one() {
 fn a_reply_is_the_same_at_once_inside_multi_and_after_a_wait() {
     let server = almandine(2).start();
     let mut client = server.client();
-    for (sample, is_large) in in_both_forms().filter(|(sample, _)| !sample.has("watch") && !sample.has("idletime")) {
+    for (sample, is_large) in in_both_forms().filter(|(sample, _)| !sample.has("watch") && !sample.is_momentary()) {
         sample.prepare(&mut client, is_large);
         let at_once = batch(&mut client, [sample.line, "ECHO next"]);
         assert_eq!(at_once[1], Value::bulk("next"), "{sample:?}");
@@ -228,7 +228,7 @@ fn extreme_numbers_cost_no_panic_and_no_memory() {
             }
         }
     }
-    assert!(peak_kilobytes(&server) < 100_000, "{}", peak_kilobytes(&server));
+    assert!(server.peak_resident_bytes() < 100 << 20, "{}", server.peak_resident_bytes());
 }
 
 #[test]

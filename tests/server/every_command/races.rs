@@ -44,7 +44,7 @@ fn replies(client: &mut Client, sample: Sample, filled: &[&str], rounds: usize) 
     }
     client.send_raw(&wire(&round).repeat(rounds)).unwrap();
     let all = (0..rounds * round.len()).map(|index| (index % round.len(), client.receive().unwrap()));
-    let timeless = |reply: Value| if sample.has("idletime") { Value::Boolean(reply.is_null()) } else { reply };
+    let timeless = |reply: Value| if sample.is_momentary() { Value::Boolean(reply.is_null()) } else { reply };
     all.filter(|(place, _)| own.contains(place)).map(|(_, reply)| timeless(reply)).collect()
 }
 

@@ -82,6 +82,12 @@ impl Sample {
         self.line.split(' ').any(|own| own == word)
     }
 
+    /// Whether the reply's figure goes by more than the keys' contents: by the clock, or by whether a running checkpoint has
+    /// had a collection copied, which leaves it with less spare room.
+    pub fn is_momentary(self) -> bool {
+        self.has("idletime") || self.has("usage")
+    }
+
     /// Empties the server, and fills the sample's keys.
     pub fn prepare(self, client: &mut Client, is_large: bool) {
         batch(client, ["UNWATCH", "FLUSHALL"]);
