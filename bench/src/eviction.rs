@@ -1,6 +1,5 @@
 //! `evict` and `bound`: how well a server caches under `maxmemory`, and whether it stays there.
 
-use std::fs;
 use std::time::Duration;
 
 use almandine_harness::{Client, Server, Value, encode};
@@ -155,12 +154,6 @@ fn writes((command, size, per_key): Phase, prefix: u8, bytes: usize) -> impl Ite
     })
 }
 
-fn peak_resident_bytes(server: &Server) -> Result<u64> {
-    let status = fs::read_to_string(format!("/proc/{}/status", server.pid()))?;
-    let kilobytes = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.split_whitespace().next());
-    Ok(kilobytes.context("the kernel gives no peak")?.parse::<u64>()? << 10)
-}
-
 pub fn bound(options: &Options) -> Result<()> {
     let (contenders, cap) = (options.lineup.contenders(&[])?, options.cap.unwrap_or(256) as u64 * MB);
     let (core, names) = (split_cores()?, contenders.iter().map(|contender| contender.name.as_str()));
@@ -175,7 +168,7 @@ pub fn bound(options: &Options) -> Result<()> {
             let bytes = 10 * cap as usize / phases.len();
             let batches = phases.iter().zip(b'a'..).flat_map(|(&phase, prefix)| writes(phase, prefix, bytes));
             Connections::tcp(server.address(), 4)?.drive(batches, None).with_context(|| contender.failure(&server))?;
-            row.push(megabytes(peak_resident_bytes(&server)?));
+            row.push(megabytes(server.peak_resident_bytes()));
         }
         print_row(&row);
     }

@@ -35,6 +35,11 @@ struct Lines {
 }
 
 impl Lines {
+    #[inline(always)]
+    fn new() -> Self {
+        Self { lines: [std::ptr::null(); 2 * KEYS], len: 0 }
+    }
+
     #[inline]
     fn add(&mut self, line: *const u8, is_wanted: bool) {
         self.lines[self.len % (2 * KEYS)] = line;
@@ -58,7 +63,7 @@ impl Tables {
     /// Starts loading the headers of the first `2 * KEYS` of these records.
     #[inline]
     pub fn prefetch_heads(&self, heads: impl Iterator<Item = PackedAddress>) {
-        let mut lines = Lines { lines: [std::ptr::null(); 2 * KEYS], len: 0 };
+        let mut lines = Lines::new();
         heads.take(2 * KEYS).for_each(|head| lines.add(self.log.pointer_to(head), true));
         lines.fetch();
     }
@@ -66,7 +71,7 @@ impl Tables {
     /// As `prefetch`, for keys that have no records yet.
     #[inline]
     pub fn prefetch_buckets(&self, hashes: impl Iterator<Item = KeyHash>) {
-        let (probe, mut lines) = (self.index.prober(), Lines { lines: [std::ptr::null(); 2 * KEYS], len: 0 });
+        let (probe, mut lines) = (self.index.prober(), Lines::new());
         hashes.take(KEYS).for_each(|hash| lines.add(probe(hash).pointer(), true));
         lines.fetch();
     }
@@ -90,7 +95,7 @@ impl Tables {
         probes[..len].iter().for_each(|probe| prefetch(probe.pointer()));
 
         // The second pass reads the buckets. A third follows the few keys that lead on to an overflow bucket.
-        let mut lines = Lines { lines: [std::ptr::null(); 2 * KEYS], len: 0 };
+        let mut lines = Lines::new();
         for _ in 0..2 {
             for number in 0..std::mem::take(&mut len) {
                 match index.peek(probes[number]) {

@@ -19,7 +19,7 @@ use crate::oplog::Oplog;
 use crate::parking::Parking;
 use crate::sync::{Mutex, Sticky};
 use crate::time::Watermark;
-use crate::{Database, Error, Key, Options, Session, Statistics, Transaction, record};
+use crate::{Database, Error, Key, KeyCounts, Options, Session, Statistics, Transaction, record};
 
 /// The index and the log that it leads into. Clearing the store replaces both.
 pub struct Tables {
@@ -64,8 +64,12 @@ pub struct Shared {
 
 impl Shared {
     /// In all databases.
-    pub fn keys(&self) -> u64 {
-        Database::all().map(|database| self.tally.keys_in(self.spaces.of(database)).keys).sum()
+    pub fn keys(&self) -> KeyCounts {
+        let counts = Database::all().map(|database| self.tally.keys_in(self.spaces.of(database)));
+        counts.fold(KeyCounts::default(), |all, one| KeyCounts {
+            keys: all.keys + one.keys,
+            expiring: all.expiring + one.expiring,
+        })
     }
 
     /// The log starts at `start`.

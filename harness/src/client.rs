@@ -176,4 +176,10 @@ impl Client {
             None => panic!("INFO has no {field}:\n{info}"),
         }
     }
+
+    /// As `info`, for a number.
+    pub fn figure(&mut self, field: &str) -> u64 {
+        let value = self.info(field);
+        value.parse().unwrap_or_else(|_| panic!("{field} is {value}"))
+    }
 }

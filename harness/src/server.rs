@@ -247,6 +247,10 @@ impl Server {
         process::memory_bytes(self.pid(), "VmRSS").expect("the server is running")
     }
 
+    pub fn peak_resident_bytes(&self) -> u64 {
+        process::memory_bytes(self.pid(), "VmHWM").expect("the server is running")
+    }
+
     pub fn virtual_bytes(&self) -> u64 {
         process::memory_bytes(self.pid(), "VmSize").expect("the server is running")
     }

@@ -83,7 +83,8 @@ fn check_command() -> Command {
         .about("Verifies a data folder without changing it, and says what can be recovered")
         .override_usage("almandine check DIR [--repair [NEW_DIR]]")
         .after_help(
-            "The exit status is 0 if a server would start from DIR, 2 if it would not, and 1 after any other error.",
+            "The exit status is 0 if a server would start from DIR, 2 if it would not, and 1 after any other error. \
+             With --repair it is 0 if NEW_DIR has a state that the store has been in, and 2 if keys are lost.",
         )
         .arg(path("dir", "DIR").help("The data folder"))
         .arg(repair.help("Writes what can be recovered to a new folder [default: DIR.repaired]"))

@@ -8,10 +8,6 @@ fn sections(client: &mut Client, line: &str) -> Vec<String> {
     client.run(line).text().lines().filter_map(|line| line.strip_prefix("# ")).map(str::to_owned).collect()
 }
 
-fn number(client: &mut Client, field: &str) -> u64 {
-    client.info(field).parse().unwrap()
-}
-
 #[test]
 fn info_gives_the_sections_that_are_asked_for() {
     let server = almandine(2).start();
@@ -33,8 +29,8 @@ fn info_gives_the_sections_that_are_asked_for() {
 fn info_names_the_process_and_its_port() {
     let server = almandine(2).start();
     let mut client = server.client();
-    assert_eq!(number(&mut client, "process_id"), u64::from(server.pid()));
-    assert_eq!(number(&mut client, "tcp_port"), u64::from(server.port()));
+    assert_eq!(client.figure("process_id"), u64::from(server.pid()));
+    assert_eq!(client.figure("tcp_port"), u64::from(server.port()));
     assert_eq!(client.info("role"), "master");
     assert_eq!(client.info("redis_version").split('.').filter(|part| part.parse::<u32>().is_ok()).count(), 3);
 }
@@ -43,12 +39,12 @@ fn info_names_the_process_and_its_port() {
 fn info_counts_connections() {
     let server = almandine(2).start();
     let mut client = server.client();
-    let received = number(&mut client, "total_connections_received");
+    let received = client.figure("total_connections_received");
     let others: Vec<Client> = (0..5).map(|_| server.client()).collect();
-    wait_until("six clients are counted", || number(&mut client, "connected_clients") == 6);
+    wait_until("six clients are counted", || client.figure("connected_clients") == 6);
     drop(others);
-    wait_until("one client is counted", || number(&mut client, "connected_clients") == 1);
-    assert_eq!(number(&mut client, "total_connections_received"), received + 5);
+    wait_until("one client is counted", || client.figure("connected_clients") == 1);
+    assert_eq!(client.figure("total_connections_received"), received + 5);
 }
 
 #[test]
@@ -76,8 +72,8 @@ fn info_counts_hits_and_misses_of_reads_on_all_workers() {
             assert!(!client.run(line).is_error(), "{line}");
         }
     }
-    assert_eq!(number(&mut clients[0], "keyspace_hits"), 12);
-    assert_eq!(number(&mut clients[0], "keyspace_misses"), 8);
+    assert_eq!(clients[0].figure("keyspace_hits"), 12);
+    assert_eq!(clients[0].figure("keyspace_misses"), 8);
 }
 
 #[test]
@@ -88,21 +84,21 @@ fn info_counts_each_expired_key_once() {
         assert!(!client.run(line).is_error(), "{line}");
     }
     wait_until("one key has expired", || client.run("GET read").is_null());
-    wait_until("both are counted", || number(&mut client, "expired_keys") >= 2);
+    wait_until("both are counted", || client.figure("expired_keys") >= 2);
     assert_eq!(client.run("MGET read unread").items(), [Value::NullBulk, Value::NullBulk]);
-    assert_eq!(number(&mut client, "expired_keys"), 2);
+    assert_eq!(client.figure("expired_keys"), 2);
 }
 
 #[test]
 fn info_counts_the_commands_of_all_workers() {
     let server = almandine(2).start();
     let mut clients = [(); 4].map(|()| server.client());
-    let before = number(&mut clients[0], "total_commands_processed");
+    let before = clients[0].figure("total_commands_processed");
     for client in &mut clients {
         client.pipeline([["GET", "k"], ["INCR", "n"]].repeat(125));
     }
     // One of the two INFO calls falls in between.
-    assert_eq!(number(&mut clients[0], "total_commands_processed") - before, 1001);
+    assert_eq!(clients[0].figure("total_commands_processed") - before, 1001);
 }
 
 #[test]
@@ -110,11 +106,11 @@ fn used_memory_follows_the_data() {
     const SIZE: u64 = 50 << 20;
     let server = almandine(2).start();
     let mut client = server.client();
-    let empty = number(&mut client, "used_memory");
+    let empty = client.figure("used_memory");
     assert_eq!(client.call(&["SET", "k", &"x".repeat(SIZE as usize)]), Value::ok());
-    wait_until("the value is counted", || number(&mut client, "used_memory") > empty + SIZE * 9 / 10);
+    wait_until("the value is counted", || client.figure("used_memory") > empty + SIZE * 9 / 10);
     assert_eq!(client.run("FLUSHALL"), Value::ok());
-    wait_until("the value is no longer counted", || number(&mut client, "used_memory") < empty + SIZE / 2);
+    wait_until("the value is no longer counted", || client.figure("used_memory") < empty + SIZE / 2);
 }
 
 #[test]

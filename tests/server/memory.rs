@@ -21,10 +21,6 @@ fn capped(bytes: u64, policy: &str) -> (Server, Client) {
     (server, client)
 }
 
-fn figure(client: &mut Client, name: &str) -> u64 {
-    client.info(name).parse().unwrap()
-}
-
 /// Sends `command key rest` for each key, a few hundred at a time.
 fn each(client: &mut Client, command: &str, prefix: &str, numbers: Range<usize>, rest: &[&[u8]]) -> Vec<Value> {
     let keys: Vec<String> = numbers.map(|number| format!("{prefix}{number}")).collect();
@@ -46,7 +42,7 @@ fn present(client: &mut Client, prefix: &str, numbers: Range<usize>) -> usize {
 
 #[track_caller]
 fn assert_near_cap(client: &mut Client, cap: u64) {
-    let used = figure(client, "used_memory") - figure(client, "mem_not_counted_for_evict");
+    let used = client.figure("used_memory") - client.figure("mem_not_counted_for_evict");
     assert!((cap * 85 / 100..cap + cap / 50).contains(&used), "{used} of {cap}");
 }
 
@@ -57,7 +53,7 @@ fn noeviction_refuses_what_needs_memory_and_loses_nothing() {
     let taken = replies.iter().filter(|reply| !reply.is_error()).count();
     assert_eq!(replies.last().unwrap().error_text(), OOM);
     assert_near_cap(&mut client, CAP);
-    assert_eq!((client.run("DBSIZE").integer() as usize, figure(&mut client, "evicted_keys")), (taken, 0));
+    assert_eq!((client.run("DBSIZE").integer() as usize, client.figure("evicted_keys")), (taken, 0));
 
     assert_eq!(client.run("CONFIG SET maxmemory 7mb"), Value::ok());
     assert_eq!(client.run("RPUSH list x").error_text(), OOM);
@@ -168,7 +164,7 @@ fn lowering_the_cap_evicts_with_no_write_and_aborts_a_watch() {
     client.run("WATCH k0");
     let mut other = server.client();
     other.run("CONFIG SET maxmemory 8mb");
-    wait_until("the store is under its cap", || figure(&mut other, "used_memory") <= CAP);
+    wait_until("the store is under its cap", || other.figure("used_memory") <= CAP);
     assert_near_cap(&mut other, CAP);
     other.run("CONFIG SET maxmemory 1");
     wait_until("all keys have gone", || other.run("DBSIZE").integer() == 0);
@@ -218,14 +214,14 @@ fn clients_that_do_not_read_neither_empty_the_store_nor_fill_the_process() {
     fill(&mut client, "k", 0..4000, &[&[b'v'; 10_000]]);
     let mut sleepers: Vec<Client> = (0..8).map(|_| server.client()).collect();
     sleepers.iter_mut().for_each(|sleeper| sleeper.send_raw(&b"GET k0\r\n".repeat(5000)).unwrap());
-    wait_until("their replies are counted", || figure(&mut client, "mem_clients_normal") > 3 * MB);
+    wait_until("their replies are counted", || client.figure("mem_clients_normal") > 3 * MB);
     for sleeper in &mut sleepers {
         (0..5000).for_each(|_| assert_eq!(sleeper.receive().unwrap().bytes().len(), 10_000));
         assert!(server.resident_bytes() < CAP + CAP / 10 + 30 * MB);
     }
     assert_eq!(client.run("DBSIZE").integer(), 4000);
     drop(sleepers);
-    wait_until("nothing of theirs is counted", || figure(&mut client, "mem_clients_normal") < 2 * MB);
+    wait_until("nothing of theirs is counted", || client.figure("mem_clients_normal") < 2 * MB);
 }
 
 #[test]
@@ -235,7 +231,7 @@ fn a_client_whose_request_takes_half_the_cap_is_told_and_closed() {
     greedy.send_raw(b"*3\r\n$3\r\nSET\r\n$1\r\nk\r\n$500000000\r\n").unwrap();
     greedy.send_raw(&vec![b'v'; 34 << 20]).unwrap();
     assert!(greedy.receive().unwrap().error_text().contains("half of maxmemory"));
-    assert_eq!(figure(&mut client, "evicted_clients"), 1);
+    assert_eq!(client.figure("evicted_clients"), 1);
 
     // A value that is in the store can be read, however large.
     assert_eq!(client.run("SETRANGE long 50000000 x").integer(), 50_000_001);
@@ -258,7 +254,7 @@ fn the_sizes_of_keys_add_up_to_the_datasets() {
     let stated = |name| statistics.field(name).unwrap().integer();
     assert!(stated("dataset.bytes").abs_diff(sizes.iter().sum()) < 100 && stated("keys.count") == 3);
     assert_eq!(stated("total.allocated"), stated("dataset.bytes") + stated("overhead.total"));
-    assert_eq!(figure(&mut client, "used_memory_dataset") as i64, stated("dataset.bytes"));
+    assert_eq!(client.figure("used_memory_dataset") as i64, stated("dataset.bytes"));
 
     let heats = [0, 1, 20].map(|reads| {
         (0..reads).for_each(|_| _ = client.run("GET small"));
@@ -299,16 +295,16 @@ fn slow_readers_of_values_that_the_store_has_dropped_are_counted() {
         sleeper.receive_raw(1).unwrap();
         client.run("DEL long");
     }
-    wait_until("some are closed", || figure(&mut client, "evicted_clients") > 0);
+    wait_until("some are closed", || client.figure("evicted_clients") > 0);
 }
 
 #[test]
 fn neither_timers_nor_an_old_index_keep_keys_out_of_a_small_cap() {
     let (_server, mut client) = capped(0, "allkeys-lru");
     fill(&mut client, "k", 0..250_000, &[b"v"]);
-    assert!(figure(&mut client, "store_index_bytes") > 2 * MB);
+    assert!(client.figure("store_index_bytes") > 2 * MB);
     client.run("CONFIG SET maxmemory 2mb");
-    wait_until("the index has shrunk", || figure(&mut client, "store_index_bytes") == MB);
+    wait_until("the index has shrunk", || client.figure("store_index_bytes") == MB);
     fill(&mut client, "k", 0..100_000, &[b"v", b"EX", b"9000"]);
     assert!(client.run("DBSIZE").integer() > 3000);
 }

@@ -57,10 +57,3 @@ pub fn let_pass(client: &mut Client, millis: u64) {
     client.run(&format!("SET a-clock ticks PX {millis}"));
     wait_until("the time has passed", || client.run("EXISTS a-clock") == Value::Integer(0));
 }
-
-/// The most memory that the server has had resident.
-pub fn peak_kilobytes(server: &Server) -> u64 {
-    let status = std::fs::read_to_string(format!("/proc/{}/status", server.pid())).unwrap();
-    let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
-    peak.trim_end_matches("kB").trim().parse().unwrap()
-}

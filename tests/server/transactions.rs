@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use almandine_harness::{Client, Value, wait_until};
 
 use crate::launch::almandine;
-use crate::scenes::{batch, expect, let_pass, peak_kilobytes, together};
+use crate::scenes::{batch, expect, let_pass, together};
 
 const ACCOUNTS: usize = 8;
 
@@ -212,5 +212,5 @@ fn the_output_limit_holds_inside_one_exec() {
     let mut client = server.client();
     batch(&mut client, ["HELLO 3", "MULTI"].into_iter().chain(["INFO"; 40_000]));
     assert!(client.try_call(&["EXEC"]).is_err());
-    assert!(peak_kilobytes(&server) < 40_000, "{}", peak_kilobytes(&server));
+    assert!(server.peak_resident_bytes() < 40 << 20, "{}", server.peak_resident_bytes());
 }

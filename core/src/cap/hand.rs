@@ -17,7 +17,7 @@ use crate::batch::Scope;
 use crate::log::Address;
 use crate::record::{self, Heat, Slot};
 use crate::store::Tables;
-use crate::{Access, Database, KeyHash};
+use crate::{Access, KeyHash};
 
 /// A window has so many records that may be evicted, unless these are rare.
 const WINDOW_RECORDS: usize = 256;
@@ -143,6 +143,10 @@ impl Hand {
         Some(picked)
     }
 
+    pub fn forget_evicted(&mut self) {
+        self.ghosts = Ghosts::default();
+    }
+
     /// Adds to the window. A bucket that is latched just now is passed over.
     fn turn(&mut self, scope: Scope<'_>, order: Order, buckets: usize) {
         let Tables { index, log } = scope.tables;
@@ -236,6 +240,6 @@ impl Hand {
 }
 
 fn has_candidates(Scope { shared, .. }: Scope<'_>, eviction: Eviction) -> bool {
-    let mut counts = Database::all().map(|database| shared.tally.keys_in(shared.spaces.of(database)));
-    counts.any(|counts| if matches!(eviction, Eviction::Expiring(_)) { counts.expiring > 0 } else { counts.keys > 0 })
+    let counts = shared.keys();
+    0 < if matches!(eviction, Eviction::Expiring(_)) { counts.expiring } else { counts.keys }
 }

@@ -86,6 +86,11 @@ impl Budget {
         self.counts_uses.load(Ordering::Relaxed)
     }
 
+    #[inline]
+    fn outside_bytes(&self) -> u64 {
+        self.outside_bytes.load(Ordering::Relaxed).max(0) as u64
+    }
+
     /// The cap, if there is one.
     pub fn cap(&self) -> Option<Cap> {
         self.is_capped.load(Ordering::Relaxed).then(|| *self.cap.lock()).filter(|cap| cap.bytes > 0)
@@ -135,7 +140,7 @@ impl Usage {
             records: log.bytes().saturating_sub(dead),
             heap: shared.tally.sum(|counters| &counters.heap_bytes),
             timers: shared.timers.bytes(),
-            outside: budget.outside_bytes.load(Ordering::Relaxed).max(0) as u64,
+            outside: budget.outside_bytes(),
             ring: if shared.epochs().regime().has(Regime::LOGS) { RING_BYTES as u64 } else { 0 },
             dead,
         }
@@ -164,7 +169,7 @@ impl Store {
         let budget = &self.shared().budget;
         let mut current = budget.cap.lock();
         if std::mem::replace(&mut *current, cap).eviction != cap.eviction || cap.bytes == 0 {
-            *budget.hand.lock() = Hand::default();
+            budget.hand.lock().forget_evicted();
             budget.ghost_bytes.store(0, Ordering::Relaxed);
         }
         budget.is_capped.store(cap.bytes > 0, Ordering::Relaxed);
@@ -186,7 +191,7 @@ impl Store {
     /// The sum of all charges.
     #[inline]
     pub fn charged(&self) -> u64 {
-        self.shared().budget.outside_bytes.load(Ordering::Relaxed).max(0) as u64
+        self.shared().budget.outside_bytes()
     }
 }
 

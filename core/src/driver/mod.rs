@@ -128,9 +128,9 @@ impl Driver {
         let (scope, local) = batch.parts();
         local.free.share(&scope.tables.log);
         // An index that is too large for the cap by itself is replaced once it is empty.
-        if excess > 0 && evicted == Ok(false) && scope.tables.index.has_grown() && self.shared.keys() == 0 {
+        if excess > 0 && evicted == Ok(false) && scope.tables.index.has_grown() && self.shared.keys().keys == 0 {
             let mut everything = batch.lock_everything()?;
-            if self.shared.keys() == 0 && !self.shared.epochs().regime().has(Regime::CUTS) {
+            if self.shared.keys().keys == 0 && !self.shared.epochs().regime().has(Regime::CUTS) {
                 everything.clear_all().map_err(|_| Busy)?;
             }
         }

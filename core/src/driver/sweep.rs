@@ -4,7 +4,7 @@ use super::{Driver, SLICE};
 use crate::database::Space;
 use crate::expiry::Timer;
 use crate::transaction::Lookahead;
-use crate::{Access, Busy, Cursor, Database};
+use crate::{Access, Busy, Cursor};
 
 /// Fewer stale timers than this are not worth a sweep.
 const TOLERATED_TIMERS: u64 = 1 << 16;
@@ -54,8 +54,8 @@ impl Driver {
         let affordable = self.shared.budget.cap().map_or(u64::MAX, |cap| cap.bytes / 32 / size_of::<Timer>() as u64);
         let tolerated = (TOLERATED_TIMERS + buckets).min(affordable.max(buckets / 8));
         let surplus = (self.shared.timers.len() as u64).saturating_sub(tolerated);
-        let expiring = || Database::all().map(|database| tally.keys_in(spaces.of(database)).expiring).sum::<u64>();
-        let sets_timers = surplus > 0 && surplus > 2 * (expiring() + tally.sum(|counters| &counters.perishable));
+        let sets_timers =
+            surplus > 0 && surplus > 2 * (self.shared.keys().expiring + tally.sum(|counters| &counters.perishable));
         if sets_timers {
             self.shared.timers.forget(&mut self.wheel);
         }

@@ -71,7 +71,7 @@ pub fn check(device: &dyn Device, store: &Store, collections: &Arc<dyn Collectio
         }
     };
     replayer.finish();
-    let keys = if matches!(verdict, Verdict::Lost(_)) { 0 } else { store.shared().keys() };
+    let keys = if matches!(verdict, Verdict::Lost(_)) { 0 } else { store.shared().keys().keys };
     Ok(Findings { files, verdict, keys, notes })
 }
 

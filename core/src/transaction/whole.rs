@@ -94,8 +94,7 @@ impl Transaction<'_> {
         let keeps_tables = is_small || self.local.regime.has(Regime::CUTS);
         // The new log starts above the old one, so every address that a session still remembers is out of its reach.
         let tables = (!keeps_tables).then(|| Tables::new(&shared.options, log.tail())).transpose()?;
-        let keys = Database::all().map(|database| self.count(database).keys).sum();
-        self.record_sweeping(Code::ClearAll, Database::default(), None, keys);
+        self.record_sweeping(Code::ClearAll, Database::default(), None, shared.keys().keys);
         self.stir_databases(|_| true, |_| None);
         let Some(tables) = tables else {
             let all: Vec<Database> = Database::all().collect();

@@ -77,7 +77,8 @@ impl Service {
     ) -> (Arc<Self>, Vec<Worker>) {
         let (senders, receivers): (Vec<_>, Vec<_>) = (0..workers.get()).map(|_| mpsc::unbounded()).unzip();
         let desk = |inbox| Desk { inbox, load: AtomicUsize::new(0), totals: Totals::default() };
-        store.set_cap(host.configuration().limits().cap);
+        let limits = host.configuration().limits();
+        store.set_cap(limits.cap);
         let service = Arc::new(Self {
             store,
             durability,
@@ -87,7 +88,7 @@ impl Service {
             started: Instant::now(),
             run_id: std::iter::repeat_with(|| fastrand::digit(16)).take(40).collect(),
             totals: Totals::default(),
-            limits: Mutex::new(host.configuration().limits()),
+            limits: Mutex::new(limits),
             limits_version: AtomicU64::new(0),
             host,
         });

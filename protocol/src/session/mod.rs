@@ -101,8 +101,7 @@ pub async fn run<R: Runtime>(
         if status != Status::Dropped && grace == Some(Duration::ZERO) {
             status = connection.drop_for_output();
         }
-        if alarming.is_terminated()
-            && (grace.is_some() || connection.has_large_buffers() || connection.has_uncharged_value())
+        if alarming.is_terminated() && (grace.is_some() || connection.has_large_buffers() || connection.awaits_charge())
         {
             alarming.set(alarm::<R>().fuse());
         }

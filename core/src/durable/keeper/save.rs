@@ -129,7 +129,7 @@ impl Keeper {
     fn write_checkpoint(&self, name: Name, log: Option<u64>, between: &mut dyn FnMut()) -> io::Result<u64> {
         let (file, head) = (
             self.device().open(&name.partial().to_string(), Mode::Create)?,
-            Head::new(name, log, self.shared().keys())?,
+            Head::new(name, log, self.shared().keys().keys)?,
         );
         let begins_log = log.is_some() && self.durability.with_scribe(|scribe| scribe.is_unbased());
         if begins_log {

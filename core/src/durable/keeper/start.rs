@@ -39,7 +39,7 @@ impl Keeper {
             self.durability.save(Purposes::default(), None);
         }
         if let Some(checkpoint) = found.checkpoint {
-            let (keys, seconds) = (self.shared().keys(), began.elapsed().as_secs_f64());
+            let (keys, seconds) = (self.shared().keys().keys, began.elapsed().as_secs_f64());
             tracing::info!(keys, logs = found.logs.len(), "recovered from {checkpoint} in {seconds:.3} seconds");
         }
         self.enforce(&policy);

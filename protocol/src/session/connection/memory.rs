@@ -33,8 +33,14 @@ pub(super) fn allowed_bytes(limits: &Limits) -> Option<usize> {
 impl Connection<'_> {
     /// One value that is sent from the store's memory is left out at first, so that any which fits the store can be read.
     #[inline]
-    pub fn has_uncharged_value(&self) -> bool {
+    pub(super) fn has_uncharged_value(&self) -> bool {
         self.reply.largest_shared_bytes() > 0 && self.shared_alarms < SHARED_ALARMS && self.unsent_bytes() > 0
+    }
+
+    /// Whether alarms are to count down to that value's charge, which matters only under a cap.
+    #[inline]
+    pub fn awaits_charge(&self) -> bool {
+        self.has_uncharged_value() && self.place.service.store.is_capped()
     }
 
     #[inline]

@@ -172,7 +172,8 @@ impl<'a> Connection<'a> {
         self.input.len() + self.unsent_bytes() == 0 && self.input.kept_bytes() + self.reply.capacity() > IDLE_BYTES
     }
 
-    /// Gives back the buffers if nothing has come or gone since the last call.
+    /// Counts the alarm against a value that is being sent from the store, and gives back the buffers if nothing
+    /// has come or gone since the last call.
     pub fn heed_alarm(&mut self) {
         self.shared_alarms += u8::from(self.has_uncharged_value());
         let traffic = self.activity.received_bytes + self.activity.sent_bytes;
