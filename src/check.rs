@@ -18,7 +18,9 @@ pub fn run(dir: &Path, repair: Option<&Path>) -> Result<ExitCode, Failure> {
     let failed = |message: String| Failure::new(message, format!("nothing in {} was changed", dir.display()));
     let open =
         |path: &Path| Folder::open(path).map_err(|error| failed(format!("cannot open {}: {error}", path.display())));
-    let (folder, store) = (open(dir)?, Store::open(Options::default()).map_err(|error| failed(error.to_string()))?);
+    let (folder, mut options) = (open(dir)?, Options::default());
+    durable::fit_options(&mut options, &folder);
+    let store = Store::open(options).map_err(|error| failed(error.to_string()))?;
     let Findings { files, verdict, keys, notes } =
         durable::check(&folder, &store, &almandine_protocol::collections()).map_err(failed)?;
 

@@ -8,9 +8,10 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 use std::{env, io};
 
-use almandine_core::durable::{Closing, Durability, Folder, Refusal, Threads};
+use almandine_core::durable::{self, Closing, Device, Durability, Folder, Refusal, Threads};
 use almandine_core::runtime::{IoDriver, Runtime};
 use almandine_core::{Options, Store};
+use almandine_object_store::{CommitTier, Tiered};
 use almandine_protocol::{Configuration, Host, Service, Worker};
 use rustix::fs::{Access, AtFlags, CWD, accessat};
 
@@ -33,6 +34,7 @@ pub struct Server {
     acceptor: Acceptor,
     workers: Vec<JoinHandle<io::Result<()>>>,
     keepers: Threads,
+    tiered: Option<Arc<Tiered>>,
     /// Gets the refusal of a recovery that fails, and closes when it is over.
     refusal: mpsc::Receiver<Refusal>,
 }
@@ -49,12 +51,17 @@ impl Server {
         let threads = NonZeroUsize::new(settings.threads).or(thread::available_parallelism().ok());
         let threads = threads.unwrap_or(NonZeroUsize::MIN);
         fit_clients(&mut settings, threads);
-        let store = open_store(&settings)?;
-        let folder = Folder::open(Path::new(".")).map_err(|error| {
-            Failure::new(format!("cannot read {}: {error}", settings.dir.display()), "choose another folder with --dir")
-        })?;
+        let folder = open_folder(&settings)?;
+        let (device, tiered): (Arc<dyn Device>, _) = match settings.object_store.clone() {
+            None => (Arc::new(folder), None),
+            Some(address) => {
+                let tiered = Arc::new(Tiered::open(folder, address, settings.commit_tier)?);
+                (Arc::clone(&tiered) as _, Some(tiered))
+            }
+        };
+        let store = open_store(&settings, &*device)?;
         let (durability, keeper) =
-            Durability::open(&store, Arc::new(folder), almandine_protocol::collections(), settings.policy())?;
+            Durability::open(&store, device, almandine_protocol::collections(), settings.policy())?;
 
         warn_if_unwritable(&settings);
 
@@ -89,7 +96,7 @@ impl Server {
             .map_err(|error| Failure::new(format!("cannot start a thread: {error}"), RESOURCES_HELP))?;
         match refusal.recv_timeout(QUICK_RECOVERY) {
             Ok(refusal) => Err(refusal.into()),
-            Err(_) => Ok(Self { service, acceptor, workers, keepers, refusal }),
+            Err(_) => Ok(Self { service, acceptor, workers, keepers, tiered, refusal }),
         }
     }
 
@@ -105,6 +112,12 @@ impl Server {
         if let Ok(refusal) = self.refusal.try_recv() {
             return Err(refusal.into());
         }
+        self.tiered.map_or(Ok(()), |tiered| tiered.flush()).map_err(|error| {
+            Failure::new(
+                format!("the last writes are only in the data folder: {error}"),
+                "the next start on this folder uploads them",
+            )
+        })?;
         served.map_err(|error| Failure::new(format!("the server has failed: {error}"), "the log above has the cause"))
     }
 }
@@ -142,11 +155,25 @@ fn warn_if_unwritable(settings: &Settings) {
     }
 }
 
-fn open_store(settings: &Settings) -> Result<Store, Failure> {
+fn open_folder(settings: &Settings) -> Result<Folder, Failure> {
+    if settings.object_store.is_none() && settings.commit_tier == CommitTier::ObjectStore {
+        return Err(Failure::new(
+            "commit-tier is object-store, and there is none",
+            "name a bucket with --object-store",
+        ));
+    }
+    Folder::open(Path::new(".")).map_err(|error| {
+        Failure::new(format!("cannot read {}: {error}", settings.dir.display()), "choose another folder with --dir")
+    })
+}
+
+fn open_store(settings: &Settings, device: &dyn Device) -> Result<Store, Failure> {
     let mut options = Options::default();
     options.index_bytes = settings.index;
     options.index_max_bytes = settings.index_max_size;
+    options.index_resize_percent = settings.index_resize_threshold;
     options.page_bytes = settings.page;
+    durable::fit_options(&mut options, device);
     Store::open(options).map_err(|error| Failure::new(error.to_string(), "check --index, --index-max-size and --page"))
 }
 

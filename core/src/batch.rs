@@ -127,5 +127,8 @@ impl Drop for Batch<'_> {
         if self.local.cut.is_some() {
             self.leave_cut();
         }
+        if self.local.regime.has(Regime::SPILLS) {
+            self.local.faults.get_mut().end_batch();
+        }
     }
 }

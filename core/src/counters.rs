@@ -31,11 +31,17 @@ pub struct Counters {
     pub heap_bytes: Counter,
     /// Objects that have an element with an expiry.
     pub perishable: Counter,
+    /// The keys that are only on disk, and those of them that have an expiry. Their spaces count them too.
+    pub cold: Counter,
+    pub cold_expiring: Counter,
+    /// The records in memory that are on disk as well.
+    pub twins: Counter,
     /// Writes to a key.
     pub changes: Counter,
     pub expired: Counter,
     pub evicted: Counter,
     pub evicted_heap_bytes: Counter,
+    pub fetched: Counter,
     pub reused_slots: Counter,
     pub compacted_pages: Counter,
 }
@@ -55,10 +61,14 @@ impl Counters {
             dead_bytes: Counter::default(),
             heap_bytes: Counter::default(),
             perishable: Counter::default(),
+            cold: Counter::default(),
+            cold_expiring: Counter::default(),
+            twins: Counter::default(),
             changes: Counter::default(),
             expired: Counter::default(),
             evicted: Counter::default(),
             evicted_heap_bytes: Counter::default(),
+            fetched: Counter::default(),
             reused_slots: Counter::default(),
             compacted_pages: Counter::default(),
         })
@@ -74,7 +84,11 @@ impl Counters {
     /// Those that describe what the store holds now.
     fn of_contents(&self) -> impl Iterator<Item = &Counter> {
         let keys = self.spaces.iter().flat_map(|space| [&space.added, &space.removed, &space.expiring]);
-        keys.chain([&self.new_bytes, &self.dead_bytes, &self.heap_bytes, &self.perishable])
+        keys.chain([&self.new_bytes, &self.dead_bytes, &self.heap_bytes, &self.perishable]).chain([
+            &self.cold,
+            &self.cold_expiring,
+            &self.twins,
+        ])
     }
 
     fn all(&self) -> impl Iterator<Item = &Counter> {
@@ -83,6 +97,7 @@ impl Counters {
             &self.expired,
             &self.evicted,
             &self.evicted_heap_bytes,
+            &self.fetched,
             &self.reused_slots,
             &self.compacted_pages,
         ])

@@ -16,6 +16,9 @@ pub enum Error {
     ForeignKey,
     /// The store cannot open, for this reason.
     CannotOpen(String),
+    /// The key is on disk, and cannot be read for this reason.
+    #[doc(hidden)]
+    Unreadable(String),
 }
 
 impl fmt::Display for Error {
@@ -26,6 +29,7 @@ impl fmt::Display for Error {
             Self::NotLocked => f.write_str("the transaction did not lock what this operation needs"),
             Self::ForeignKey => f.write_str("the key was made by another store"),
             Self::CannotOpen(reason) => write!(f, "cannot open the store: {reason}"),
+            Self::Unreadable(reason) => write!(f, "cannot read a key from disk: {reason}"),
         }
     }
 }

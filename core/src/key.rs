@@ -65,19 +65,22 @@ impl<'a> Key<'a> {
 }
 
 /// The hash function of one store, seeded at random so that clients cannot aim at a bucket.
+#[derive(Clone)]
 pub struct Hasher {
+    pub seed: u64,
     secrets: RapidSecrets,
     id: u32,
 }
 
 impl Hasher {
-    pub fn random() -> Result<Self, Error> {
+    pub fn new(given: Option<u64>) -> Result<Self, Error> {
         let seed = if cfg!(loom) { Ok(1) } else { getrandom::u64() };
         #[cfg(feature = "simulation")]
         let seed = crate::simulation::HASH_SEED.get().map_or(seed, Ok);
+        let seed = given.map_or(seed, Ok);
         let seed = seed.map_err(|error| Error::CannotOpen(format!("no random seed for the hash: {error}")))?;
         static NEXT_ID: AtomicU32 = AtomicU32::new(0);
-        Ok(Self { secrets: RapidSecrets::seed(seed), id: NEXT_ID.fetch_add(1, Ordering::Relaxed) })
+        Ok(Self { seed, secrets: RapidSecrets::seed(seed), id: NEXT_ID.fetch_add(1, Ordering::Relaxed) })
     }
 
     #[inline]
@@ -88,6 +91,11 @@ impl Hasher {
     #[inline]
     pub fn key<'a>(&self, database: Database, bytes: &'a [u8]) -> Key<'a> {
         Key { bytes, hash: self.hash(bytes), database, hasher: self.id }
+    }
+
+    /// Stands for a record on disk, of whose key only the hash is known.
+    pub fn nameless(&self, hash: KeyHash) -> Key<'static> {
+        Key { bytes: &[], hash, database: Database::default(), hasher: self.id }
     }
 
     /// Another store's hash would put a record into a chain where its name does not lead.

@@ -54,6 +54,8 @@ mod session;
 pub mod simulation;
 mod store;
 mod sync;
+#[doc(hidden)]
+pub mod tier;
 mod time;
 mod transaction;
 
@@ -66,13 +68,13 @@ pub use index::{Access, Cursor};
 pub use interest::{Errand, Waiter, Wanted, Watches};
 pub use key::{Key, KeyHash, MAX_LENGTH};
 #[doc(hidden)]
-pub use memory::{prefetch, prefetch_all, trim_heap};
+pub use memory::{prefetch, prefetch_all, resident_bytes, trim_heap};
 pub use options::Options;
 pub use record::{Kind, Object, OwnedValue, Record};
 pub use session::Session;
 pub use store::Store;
 pub use time::UnixMillis;
-pub use transaction::{Entry, Transaction};
+pub use transaction::{Entry, Listed, Transaction};
 
 /// The parts that the loom models drive one by one.
 #[cfg(loom)]
@@ -84,6 +86,14 @@ pub mod model {
     pub use crate::index::{Index, Latch};
     pub use crate::log::{Address, Log, PackedAddress};
     pub use crate::oplog::{Body, Op, Oplog, Ring, read_entry};
+
+    pub use crate::tier::{Spiller, Tier};
+
+    /// Turns the store's tier on.
+    pub fn begin_spilling(store: &crate::Store, tier: std::sync::Arc<Tier>) {
+        store.shared().tier.get_or_init(|| tier);
+        store.shared().begin_spilling();
+    }
 
     /// Gives the store a log in memory, and adds `more` to its regime.
     pub fn begin_log(store: &crate::Store, more: Regime) -> &Oplog {

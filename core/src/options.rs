@@ -12,13 +12,24 @@ pub struct Options {
     pub index_bytes: usize,
     /// The size at which the index stops growing. It still takes more keys, but lookups slow down.
     pub index_max_bytes: Option<usize>,
+    /// The index doubles once it has so many overflow buckets for a hundred main ones: 1 to 1000. The default, 29, is a little
+    /// over six keys a bucket.
+    pub index_resize_percent: usize,
     /// The size of a page of the log: the unit in which memory is taken and given back. It limits no key or value.
     pub page_bytes: usize,
+    /// In place of a random one, for a store that is to recover records which stay on disk.
+    pub(crate) hash_seed: Option<u64>,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Self { index_bytes: 1 << 20, index_max_bytes: None, page_bytes: 2 << 20 }
+        Self {
+            index_bytes: 1 << 20,
+            index_max_bytes: None,
+            index_resize_percent: 29,
+            page_bytes: 2 << 20,
+            hash_seed: None,
+        }
     }
 }
 
@@ -28,6 +39,10 @@ impl Options {
         check_size("the index size", self.index_bytes, BUCKET_BYTES, MAX_INDEX_BYTES)?;
         if let Some(bytes) = self.index_max_bytes {
             check_size("the largest index size", bytes, self.index_bytes, MAX_INDEX_BYTES)?;
+        }
+        if !(1..=1000).contains(&self.index_resize_percent) {
+            let percent = self.index_resize_percent;
+            return Err(Error::CannotOpen(format!("the index's threshold is {percent}%, and must be from 1 to 1000")));
         }
         check_size("the page size", self.page_bytes, sized(4096, 128), 1 << 30)
     }

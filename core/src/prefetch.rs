@@ -12,6 +12,9 @@ use crate::{Access, Batch, KeyHash, Record, record};
 
 const KEYS: usize = Batch::PREFETCH_KEYS;
 
+/// With an overflow bucket each, these have fewer lines than can be fetched at a time.
+pub const WALKED_BUCKETS: usize = 8;
+
 /// A log of this size stays in a core's cache with its buckets, and so does an object that is used over and over.
 const CACHED_BYTES: u64 = sized(256 << 10, 1) as u64;
 
@@ -60,11 +63,17 @@ impl Lines {
 }
 
 impl Tables {
-    /// Starts loading the headers of the first `2 * KEYS` of these records.
+    /// For a walk over the index in order of number: starts loading the headers of the records in `WALKED_BUCKETS` from `first` on,
+    /// and the overflow buckets of as many after those.
     #[inline]
-    pub fn prefetch_heads(&self, heads: impl Iterator<Item = PackedAddress>) {
-        let mut lines = Lines::new();
-        heads.take(2 * KEYS).for_each(|head| lines.add(self.log.pointer_to(head), true));
+    pub fn prefetch_walk(&self, first: usize) {
+        let (Self { index, log, .. }, mut lines) = (self, Lines::new());
+        for step in 0..WALKED_BUCKETS {
+            let (near, far) = (KeyHash((first + step) as u64), KeyHash((first + WALKED_BUCKETS + step) as u64));
+            index.peek_deeper(near, |head| lines.add(log.pointer_to(head), true));
+            let overflow = index.overflow_pointer(far);
+            lines.add(overflow.unwrap_or(std::ptr::null()), overflow.is_some());
+        }
         lines.fetch();
     }
 
@@ -79,7 +88,7 @@ impl Tables {
     /// Only the first `KEYS` hashes are looked at.
     #[inline]
     pub fn prefetch(&self, mut hashes: impl Iterator<Item = KeyHash>) {
-        let Self { index, log } = self;
+        let Self { index, log, .. } = self;
         if log.bytes() < CACHED_BYTES {
             return;
         }
@@ -127,7 +136,7 @@ impl Batch<'_> {
         step: impl Fn(Record<'_>, usize, &mut S) -> bool,
     ) -> bool {
         let ((scope, _), mut keys, mut was_worth_it) = (self.parts(), keys.peekable(), false);
-        let Tables { index, log } = scope.tables;
+        let Tables { index, log, .. } = scope.tables;
         let mut previous = None;
         while keys.peek().is_some() {
             let mut latches: [Option<Latched<'_>>; LATCHED_KEYS] = [const { None }; LATCHED_KEYS];

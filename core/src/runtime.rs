@@ -4,13 +4,16 @@
 //! promise. Listening and accepting are not here: they happen on a thread of their own, which hands over sockets.
 
 use std::future::Future;
+use std::ops::Deref;
 use std::os::fd::OwnedFd;
 use std::time::Duration;
 use std::{fmt, io};
 
 use bytes::Bytes;
 
-/// A single-threaded executor with sockets and timers. Its wakers work from any thread.
+pub use crate::device::{Aligned, SECTOR_BYTES};
+
+/// A single-threaded executor with sockets, timers and reads from files. Its wakers work from any thread.
 pub trait Runtime: 'static {
     /// The runtime's name, for logs.
     const NAME: &'static str;
@@ -19,6 +22,8 @@ pub trait Runtime: 'static {
     type Receiver: Receiver;
     /// The half of a connection that sends.
     type Sender: Sender;
+    /// A file that is read through the executor's ring.
+    type File: RingFile;
 
     /// Finds out how this machine lets the runtime do I/O. With no wish, it is the best way that works.
     fn probe(wish: Option<IoDriver>) -> Result<Probe, Unavailable>;
@@ -34,6 +39,16 @@ pub trait Runtime: 'static {
 
     /// Takes over a connected stream socket, TCP or Unix. It closes when both halves are dropped.
     fn adopt(socket: OwnedFd) -> io::Result<(Self::Receiver, Self::Sender)>;
+
+    /// Takes over a file that is open for reading. `None` if the executor has no ring, so that a read would stall it.
+    fn adopt_file(file: OwnedFd) -> Option<Self::File>;
+}
+
+/// A file that is read through an executor's ring.
+pub trait RingFile: 'static {
+    /// Reads up to `len` bytes. Whatever part of [`SECTOR_BYTES`] divides both numbers also divides their address, as direct I/O
+    /// needs.
+    fn read(&self, offset: u64, len: usize) -> impl Future<Output = io::Result<impl Deref<Target = [u8]>>>;
 }
 
 /// The half of a connection that receives.
@@ -62,7 +77,7 @@ pub enum Chunk {
     Shared(Bytes),
 }
 
-impl std::ops::Deref for Chunk {
+impl Deref for Chunk {
     type Target = [u8];
 
     #[inline]

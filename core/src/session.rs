@@ -14,6 +14,7 @@ use crate::log::FreeSlots;
 use crate::oplog::Journal;
 use crate::store::Shared;
 use crate::sync::Patience;
+use crate::tier::Faults;
 use crate::{Access, Batch, Busy, Cursor, Database, Entry, Error, KeyHash, Record, Store, Transaction, UnixMillis};
 
 /// What a session keeps to itself, so that its operations write to nothing shared but their buckets and records.
@@ -33,6 +34,7 @@ pub struct Local {
     /// The running checkpoint's cut, once this batch has needed it, and the records that the batch has saved for it.
     pub cut: Option<Arc<Cut>>,
     pub saved: Vec<u8>,
+    pub faults: RefCell<Faults>,
 }
 
 /// A place among those who may enter the store: a session's, or the driver's.
@@ -55,6 +57,7 @@ impl Seat {
             journal: Journal::default(),
             cut: None,
             saved: Vec::new(),
+            faults: RefCell::default(),
         };
         Self { participant: shared.epochs().register(), local }
     }

@@ -18,19 +18,26 @@ use crate::log::{Address, Log};
 use crate::oplog::Oplog;
 use crate::parking::Parking;
 use crate::sync::{Mutex, Sticky};
+use crate::tier::{Extents, Tier};
 use crate::time::Watermark;
 use crate::{Database, Error, Key, KeyCounts, Options, Session, Statistics, Transaction, record};
 
-/// The index and the log that it leads into. Clearing the store replaces both.
+/// The index, and the log and the extents that it leads into. Clearing the store replaces them all.
 pub struct Tables {
     pub index: Index,
     pub log: Log,
+    pub extents: Arc<Extents>,
 }
 
 impl Tables {
     pub fn new(options: &Options, start: Address) -> Result<Self, Error> {
-        let index = Index::new(options.index_bytes, options.index_max_bytes)?;
-        Ok(Self { index, log: Log::new(options.page_bytes, start)? })
+        let index = Index::new(options.index_bytes, options.index_max_bytes, options.index_resize_percent)?;
+        Ok(Self { index, log: Log::new(options.page_bytes, start)?, extents: Arc::default() })
+    }
+
+    /// Whether they have never had a record.
+    pub fn are_new(&self) -> bool {
+        self.log.bytes() == 0 && self.extents.is_empty()
     }
 }
 
@@ -58,6 +65,8 @@ pub struct Shared {
     pub cut: Mutex<Option<Arc<Cut>>>,
     /// Made before the first regime that logs.
     pub oplog: OnceLock<Oplog>,
+    /// Made before the first regime that spills.
+    pub tier: OnceLock<Arc<Tier>>,
     /// While a log is replayed, it alone says what has expired.
     pub is_replaying: AtomicBool,
 }
@@ -72,11 +81,20 @@ impl Shared {
         })
     }
 
+    /// As `keys`, for those in memory. It may be too low while a database that has been emptied awaits its sweep.
+    pub fn warm_keys(&self) -> KeyCounts {
+        let (KeyCounts { keys, expiring }, tally) = (self.keys(), &self.tally);
+        KeyCounts {
+            keys: keys.saturating_sub(tally.sum(|counters| &counters.cold)),
+            expiring: expiring.saturating_sub(tally.sum(|counters| &counters.cold_expiring)),
+        }
+    }
+
     /// The log starts at `start`.
     pub fn new(options: Options, start: Address) -> Result<Arc<Self>, Error> {
         options.check()?;
         Ok(Arc::new(Self {
-            hasher: Hasher::random()?,
+            hasher: Hasher::new(options.hash_seed)?,
             tables: Protected::new(Tables::new(&options, start)?),
             spaces: Spaces::new(),
             tally: Tally::new(),
@@ -89,6 +107,7 @@ impl Shared {
             driver: OnceLock::new(),
             cut: Mutex::default(),
             oplog: OnceLock::new(),
+            tier: OnceLock::new(),
             is_replaying: AtomicBool::new(false),
             options,
         }))
@@ -102,6 +121,10 @@ impl Shared {
     #[inline]
     pub fn oplog(&self) -> &Oplog {
         self.oplog.get().expect("the regime logs")
+    }
+
+    pub fn tier(&self) -> &Arc<Tier> {
+        self.tier.get().expect("the regime spills")
     }
 
     /// Whether what has expired may be removed.
@@ -167,7 +190,7 @@ impl Transaction<'_> {
     /// The store's figures. They need no lock.
     pub fn statistics(&self) -> Statistics {
         let scope = self.scope();
-        let (Tables { index, log }, Shared { tally, timers, .. }) = (scope.tables, scope.shared);
+        let (Tables { index, log, .. }, Shared { tally, timers, .. }) = (scope.tables, scope.shared);
         Statistics {
             databases: Database::all().map(|database| self.count(database)).collect(),
             index_bytes: index.main_bytes() as u64,

@@ -196,6 +196,12 @@ impl Server {
         ready
     }
 
+    /// For a server that was only spawned, and need not speak RESP.
+    #[track_caller]
+    pub fn wait_until_listening(&self) {
+        crate::wait_until("the server listens", || process::owns_port(self.pid(), self.port()));
+    }
+
     /// A new connection, once a server that was only spawned listens.
     #[track_caller]
     pub fn first_client(&self) -> Client {

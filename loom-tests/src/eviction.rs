@@ -10,7 +10,7 @@ fn an_eviction_comes_wholly_before_or_after_a_read_and_a_write() {
         let [name] = names(&store, 0);
         let (mut evicting, mut using) = (store.session(), store.session());
         set(&mut using, &name, 1);
-        store.set_cap(Cap { bytes: 0, eviction: Eviction::AnyKey(Order::LeastRecent) });
+        store.set_cap(Cap { eviction: Eviction::AnyKey(Order::LeastRecent), ..Cap::default() });
         let user = spawn(move || {
             let seen = get(&mut using, &name);
             set(&mut using, &name, 2);

@@ -26,7 +26,7 @@ fn chains(index: &Index) -> Vec<(u64, PackedAddress)> {
 
 /// Two threads insert into a bucket that already has `others` entries.
 fn race(others: u64, hashes: [u64; 2]) -> (Arc<Index>, [bool; 2]) {
-    let index = Arc::new(Index::new(64, None).unwrap());
+    let index = Arc::new(Index::new(64, None, 29).unwrap());
     (0..others).for_each(|other| assert!(insert(&index, 100 + other, 100 + other)));
     let rival = spawn({
         let index = Arc::clone(&index);

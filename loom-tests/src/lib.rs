@@ -14,4 +14,5 @@ mod interest;
 mod latch;
 mod log;
 mod oplog;
+mod tier;
 mod transaction;

@@ -4,14 +4,16 @@
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::io;
+use std::ops::Deref;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd};
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
-use almandine_core::runtime::{Chunk, IoDriver, Probe, Receiver, Runtime, Sender, Unavailable};
+use almandine_core::runtime::{Chunk, IoDriver, Probe, Receiver, RingFile, Runtime, Sender, Unavailable};
 use futures::{AsyncRead, AsyncWrite};
+use glommio::io::BufferedFile;
 use glommio::net::TcpStream;
 use glommio::{LocalExecutorBuilder, Placement};
 use rustix::io::Errno;
@@ -21,7 +23,8 @@ use rustix::process::{Resource, getrlimit};
 /// glommio refuses to start with a lower limit on locked memory.
 const LOCKED_BYTES: u64 = 512 << 10;
 
-/// Buffers for file I/O, which glommio locks in memory. Sockets use none, so this is the least that it takes.
+/// Buffers for file I/O, which glommio locks in memory. This is the least that it takes, and a read that finds
+/// none uses the heap.
 const IO_MEMORY_BYTES: usize = 64 << 10;
 
 /// glommio 0.9 goes to sleep with tasks ready to run if it is preempted before the first of them. Its timer for that is
@@ -54,6 +57,7 @@ impl Runtime for Glommio {
 
     type Receiver = Half;
     type Sender = Half;
+    type File = File;
 
     /// glommio itself panics where io_uring is forbidden, so a ring is tried here first.
     fn probe(wish: Option<IoDriver>) -> Result<Probe, Unavailable> {
@@ -102,6 +106,23 @@ impl Runtime for Glommio {
         // same for a Unix socket.
         let stream = Rc::new(RefCell::new(unsafe { TcpStream::from_raw_fd(socket.into_raw_fd()) }));
         Ok((Half(Rc::clone(&stream)), Half(stream)))
+    }
+
+    fn adopt_file(file: OwnedFd) -> Option<File> {
+        #[allow(unsafe_code)]
+        // SAFETY: the descriptor is an open file, and ours to give.
+        Some(File(unsafe { BufferedFile::from_raw_fd(file.into_raw_fd()) }))
+    }
+}
+
+/// A file that is read through the ring. glommio's type for direct I/O opens only by path, but this one's buffers are aligned
+/// too, and it is the descriptor that decides.
+#[derive(Debug)]
+pub struct File(BufferedFile);
+
+impl RingFile for File {
+    async fn read(&self, offset: u64, len: usize) -> io::Result<impl Deref<Target = [u8]>> {
+        Ok(self.0.read_at(offset, len).await?)
     }
 }
 

@@ -2,11 +2,12 @@
 #![warn(missing_docs)]
 
 use std::io;
+use std::ops::Deref;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::time::Duration;
 
-use almandine_core::runtime::{Chunk, IoDriver, Probe, Receiver, Runtime, Sender, Unavailable};
-use monoio::buf::IoBuf;
+use almandine_core::runtime::{Chunk, IoDriver, Probe, Receiver, RingFile, Runtime, SECTOR_BYTES, Sender, Unavailable};
+use monoio::buf::{IoBuf, IoBufMut};
 use monoio::io::{AsyncReadRent, AsyncWriteRent, OwnedReadHalf, OwnedWriteHalf, Splitable};
 use monoio::net::TcpStream;
 use monoio::{IoUringDriver, LegacyDriver, RuntimeBuilder};
@@ -42,6 +43,7 @@ impl Runtime for Monoio {
 
     type Receiver = ReceiveHalf;
     type Sender = SendHalf;
+    type File = File;
 
     fn probe(wish: Option<IoDriver>) -> Result<Probe, Unavailable> {
         match wish {
@@ -81,6 +83,39 @@ impl Runtime for Monoio {
         let descriptor = socket.as_raw_fd();
         let (receiver, sender) = TcpStream::from_std(socket)?.into_split();
         Ok((ReceiveHalf(receiver), SendHalf { half: sender, descriptor }))
+    }
+
+    fn adopt_file(file: OwnedFd) -> Option<File> {
+        (!monoio::utils::is_legacy()).then(|| monoio::fs::File::from_std(file.into()).ok().map(File))?
+    }
+}
+
+/// A file that is read through the ring.
+#[derive(Debug)]
+pub struct File(monoio::fs::File);
+
+impl RingFile for File {
+    async fn read(&self, offset: u64, len: usize) -> io::Result<impl Deref<Target = [u8]>> {
+        let unit = 1 << (offset as usize | len | SECTOR_BYTES).trailing_zeros();
+        let mut bytes: Vec<u8> = Vec::with_capacity(len + unit);
+        let start = bytes.as_ptr().addr().wrapping_neg() % unit;
+        bytes.resize(start, 0);
+        let (read, landed) = self.0.read_at(bytes.slice_mut(start..start + len), offset).await;
+        read.map(|_| Landed { bytes: landed.into_inner(), start })
+    }
+}
+
+/// The bytes from `start` on.
+struct Landed {
+    bytes: Vec<u8>,
+    start: usize,
+}
+
+impl Deref for Landed {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.bytes[self.start..]
     }
 }
 

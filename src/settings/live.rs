@@ -61,7 +61,11 @@ impl Configuration for LiveSettings {
         limits.output_soft_bytes = output.soft_bytes;
         limits.output_soft_seconds = output.soft_seconds;
         limits.max_clients = settings.maxclients;
-        limits.cap = Cap { bytes: settings.maxmemory as u64, eviction: settings.maxmemory_policy };
+        limits.cap = Cap {
+            bytes: settings.maxmemory as u64,
+            data_bytes: settings.memory as u64,
+            eviction: settings.maxmemory_policy,
+        };
         limits
     }
 

@@ -4,6 +4,8 @@ use std::fmt::Display;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use almandine_object_store::Address;
+
 /// One way to write a value.
 pub(super) trait Syntax {
     type Value;
@@ -87,6 +89,38 @@ impl Syntax for Memory {
 
     fn show(&self, value: &usize) -> String {
         value.to_string()
+    }
+}
+
+/// A size in Garnet's units, where `1k` is 1024, of at least so many bytes.
+pub(super) struct Size(pub usize);
+
+impl Syntax for Size {
+    type Value = usize;
+    const SHAPE: Shape = Shape::Size;
+
+    fn read(&self, text: &str, _: &usize) -> Result<usize, String> {
+        within(Some(bytes(text, 1024).ok_or("argument must be a memory value")?), self.0, isize::MAX as usize)
+    }
+
+    fn show(&self, value: &usize) -> String {
+        value.to_string()
+    }
+}
+
+/// A bucket's address, or nothing.
+pub(super) struct OptionalBucket;
+
+impl Syntax for OptionalBucket {
+    type Value = Option<Address>;
+    const SHAPE: Shape = Shape::Word;
+
+    fn read(&self, text: &str, _: &Option<Address>) -> Result<Option<Address>, String> {
+        (!text.is_empty()).then(|| text.parse()).transpose()
+    }
+
+    fn show(&self, value: &Option<Address>) -> String {
+        value.as_ref().map_or_else(String::new, Address::to_string)
     }
 }
 

@@ -5,13 +5,14 @@ use std::time::Duration;
 
 use almandine_core::Eviction;
 use almandine_core::durable::{Fsync, Policy};
+use almandine_object_store::{Address, CommitTier};
 use almandine_protocol::EVICTION_NAMES;
 
 use super::bind::{Addresses, BindAddress};
 use super::output_limits::{OutputLimits, OutputLimitsByClass};
 use super::syntax::{
-    Choice, Directory, Integer, Memory, OptionalPath, Permissions, PowerOfTwo, SavePoints, Shape, Switch, Syntax,
-    Unlimited,
+    Choice, Directory, Integer, Memory, OptionalBucket, OptionalPath, Permissions, PowerOfTwo, SavePoints, Shape, Size,
+    Switch, Syntax, Unlimited,
 };
 
 const KB: usize = 1 << 10;
@@ -89,11 +90,23 @@ settings! {
     /// -random and -ttl evict keys that have an expiry
     maxmemory_policy: Eviction = "maxmemory-policy", "noeviction", Choice(EVICTION_NAMES), Changeable;
 
+    /// Whether keys go to disk at maxmemory, in place of being evicted or refused: yes or no
+    storage_tier: bool = "storage-tier", "no", Switch, Fixed;
+
+    /// The most memory for the keys and values alone, with the same effect as maxmemory; 0 is no limit
+    memory: usize = "memory", "0", Size(0), Changeable;
+
+    /// The size at which a file of the storage tier ends, unless the data is so little that it ends sooner: at least 64kb
+    segment: usize = "segment", "1gb", Size(64 * KB), Fixed;
+
     /// The hash index's size at the start: a power of two, at least 64kb
     index: usize = "index", "1mb", PowerOfTwo(64 * KB, MAX_INDEX), Fixed;
 
     /// The size at which the index stops growing: a power of two, at least that of `index`; 0 is no limit
     index_max_size: Option<usize> = "index-max-size", "0", Unlimited(PowerOfTwo(64 * KB, MAX_INDEX)), Fixed;
+
+    /// The index doubles once it has so many overflow buckets for a hundred main ones: 1 to 1000
+    index_resize_threshold: usize = "index-resize-threshold", "29", Integer(1_usize, 1000), Fixed;
 
     /// The size of a log page: a power of two from 64kb to 1gb
     page: usize = "page", "2mb", PowerOfTwo(64 * KB, GB), Fixed;
@@ -137,10 +150,20 @@ settings! {
 
     /// But not while the log is smaller than this
     auto_aof_rewrite_min_size: usize = "auto-aof-rewrite-min-size", "64mb", Memory(0, isize::MAX as usize), Changeable;
+
+    /// A bucket that the data folder is written through to, and that an empty one starts from: s3://BUCKET/PREFIX or
+    /// https://HOST/BUCKET/PREFIX
+    object_store: Option<Address> = "object-store", "", OptionalBucket, Fixed;
+
+    /// Which tier must have a write before it counts as being on disk: local or object-store
+    commit_tier: CommitTier = "commit-tier", "local", Choice(COMMIT_TIER_NAMES), Fixed;
 }
 
 const FSYNC_NAMES: &[(&str, Fsync)] =
     &[("everysec", Fsync::EverySecond), ("always", Fsync::Always), ("no", Fsync::Never)];
+
+const COMMIT_TIER_NAMES: &[(&str, CommitTier)] =
+    &[("local", CommitTier::Local), ("object-store", CommitTier::ObjectStore)];
 
 impl Settings {
     /// What is to be kept on disk.
@@ -152,6 +175,8 @@ impl Settings {
             log_growth_percent: self.auto_aof_rewrite_percentage.into(),
             log_min_bytes: self.auto_aof_rewrite_min_size as u64,
             older_checkpoints: self.checkpoints_kept - 1,
+            spills: self.storage_tier,
+            segment_bytes: Some(self.segment as u64),
         }
     }
 }

@@ -8,5 +8,6 @@ mod frames;
 #[path = "../server/launch.rs"]
 mod launch;
 mod member_expiry;
+mod object_store;
 mod persistence;
 mod seed;

@@ -8,15 +8,15 @@ use std::sync::mpsc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use almandine_core::runtime::{Chunk, Receiver, Runtime, Sender};
+use almandine_core::runtime::{Chunk, IoDriver, Receiver, RingFile, Runtime, SECTOR_BYTES, Sender};
 use futures::StreamExt;
 use futures::channel::{mpsc::unbounded, oneshot};
-use futures::future::{Either, join, select};
+use futures::future::{Either, join, join_all, select};
 
-/// A lost wake-up would otherwise hang the test.
-pub fn within_a_minute(run: impl FnOnce() -> io::Result<()> + Send + 'static) {
+/// A lost wake-up would otherwise hang the test. The thread gets the driver's name.
+pub fn within_a_minute(driver: IoDriver, run: impl FnOnce() -> io::Result<()> + Send + 'static) {
     let (done, finished) = mpsc::channel();
-    thread::spawn(move || done.send(run()));
+    thread::Builder::new().name(format!("{driver:?}")).spawn(move || done.send(run())).unwrap();
     finished.recv_timeout(Duration::from_secs(60)).unwrap().unwrap();
 }
 
@@ -158,5 +158,24 @@ pub async fn dropping_both_halves_closes_the_socket_under_a_pending_receive<R: R
             assert!(matches!(select(Box::pin(receive), Box::pin(sleep)).await, Either::Right(_)));
         }
         assert_eq!(on_a_thread(move || far.read(&mut [0])).await.unwrap(), 0);
+    }
+}
+
+pub async fn sectors_of_a_file_are_read_side_by_side_if_there_is_a_ring<R: Runtime>() {
+    use almandine_core::durable::{Device, Folder, Mode};
+
+    const SECTORS: usize = 200;
+    let folder = tempfile::tempdir().unwrap();
+    let bytes: Vec<u8> = (0..SECTORS * SECTOR_BYTES).map(|at| (at / 509) as u8).collect();
+    std::fs::write(folder.path().join("file"), &bytes).unwrap();
+    let opened = Folder::open(folder.path()).unwrap().open("file", Mode::Read).unwrap();
+    let Some(file) = R::adopt_file(opened.descriptor().unwrap().0.try_clone_to_owned().unwrap()) else {
+        return assert_eq!(thread::current().name(), Some("Epoll"), "a ring reads no file");
+    };
+    // The last reads end with the file.
+    let unit = opened.descriptor().unwrap().1;
+    let starts = || (0..SECTORS).map(|sector| sector * SECTOR_BYTES + sector * unit % SECTOR_BYTES);
+    for (start, read) in starts().zip(join_all(starts().map(|start| file.read(start as u64, 2 * SECTOR_BYTES))).await) {
+        assert!(*read.unwrap() == bytes[start..bytes.len().min(start + 2 * SECTOR_BYTES)], "at {start}");
     }
 }

@@ -14,6 +14,7 @@ macro_rules! suite {
             the_end_of_the_stream_is_zero_bytes,
             finishing_ends_one_direction_only,
             a_send_to_a_closed_peer_is_an_error,
+            sectors_of_a_file_are_read_side_by_side_if_there_is_a_ring,
             dropping_both_halves_closes_the_socket_under_a_pending_receive
         );
     };
@@ -25,7 +26,7 @@ macro_rules! suite {
                 fn $test() {
                     let driver = <$runtime>::probe(Some(IoDriver::$driver)).unwrap().driver;
                     assert_eq!(driver, IoDriver::$driver);
-                    crate::contract::within_a_minute(move || <$runtime>::block_on(driver, crate::contract::$test::<$runtime>()));
+                    crate::contract::within_a_minute(driver, move || <$runtime>::block_on(driver, crate::contract::$test::<$runtime>()));
                 }
             )+
         }

@@ -318,3 +318,27 @@ fn a_few_large_hot_keys_leave_room_for_new_ones() {
     assert!(present(&mut client, "small", 0..2 * FITTING) > FITTING / 2);
     assert!(present(&mut client, "large", 0..1500) > 500);
 }
+
+#[test]
+fn memory_bounds_the_data_alone() {
+    let server = almandine(2).args(["--memory", "2m"]).start();
+    let mut client = server.client();
+    assert_eq!(each(&mut client, "SET", "k", 0..FITTING, &[VALUE]).last().unwrap().error_text(), OOM);
+    client.run("CONFIG SET maxmemory-policy allkeys-lru");
+    fill(&mut client, "k", 0..FITTING, &[VALUE]);
+    assert!((MB * 19 / 10..MB * 21 / 10).contains(&client.figure("used_memory_dataset")));
+}
+
+#[test]
+fn a_higher_threshold_keeps_the_index_smaller() {
+    let [low, high] = ["5", "300"].map(|percent| {
+        let server = almandine(1).args(["--index", "64kb", "--index-resize-threshold", percent]).start();
+        let mut client = server.client();
+        fill(&mut client, "k", 0..12_000, &[b"v"]);
+        if percent == "5" {
+            wait_until("the index has doubled twice", || client.figure("store_index_bytes") >= 256 << 10);
+        }
+        client.figure("store_index_bytes")
+    });
+    assert_eq!((low, high), (256 << 10, 64 << 10));
+}

@@ -57,3 +57,14 @@ pub fn let_pass(client: &mut Client, millis: u64) {
     client.run(&format!("SET a-clock ticks PX {millis}"));
     wait_until("the time has passed", || client.run("EXISTS a-clock") == Value::Integer(0));
 }
+
+/// Returns once a server with the storage tier has no key in memory.
+#[track_caller]
+pub fn spill_all(client: &mut Client) {
+    assert_eq!(client.run("CONFIG SET memory 1"), Value::ok());
+    wait_until("all keys are on disk", || {
+        let keys = client.run("MEMORY STATS").field("keys.count").unwrap().integer();
+        client.run("INFO storage").text().contains(&format!("storage_cold_keys:{keys}\r"))
+    });
+    client.run("CONFIG SET memory 0");
+}

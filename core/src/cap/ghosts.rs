@@ -11,10 +11,11 @@ const PRINTS: u32 = u64::BITS / BITS;
 pub struct Ghosts(Vec<u64>);
 
 impl Ghosts {
-    /// Forgets everything if the index has doubled, or has been replaced by a smaller one.
-    pub fn fit(&mut self, buckets: usize) {
-        let len = 1 << buckets.ilog2();
-        if self.0.len() != len {
+    /// Forgets everything if the index has doubled, or has been replaced by a smaller one. It keeps to about `most` words.
+    pub fn fit(&mut self, buckets: usize, most: usize) {
+        let len = 1 << buckets.min(most).ilog2();
+        // So a `most` that wavers about a power of two costs nothing.
+        if self.0.len() != len && (most >= buckets || self.0.len() != 2 * len) {
             self.0 = vec![0; len];
         }
     }
@@ -46,7 +47,7 @@ impl Ghosts {
 #[test]
 fn a_bucket_remembers_its_last_five_keys_once_each() {
     let mut ghosts = Ghosts::default();
-    ghosts.fit(4);
+    ghosts.fit(4, 4);
     let chains = [1, 2, 3, 4, 5, 6].map(|tag| KeyHash(tag << 14 | 2));
     chains.into_iter().for_each(|chain| ghosts.note(chain));
     assert_eq!(chains.map(|chain| ghosts.take(chain)), [false, true, true, true, true, true]);

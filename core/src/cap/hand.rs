@@ -15,6 +15,7 @@ use super::ghosts::Ghosts;
 use super::{Eviction, Order};
 use crate::batch::Scope;
 use crate::log::Address;
+use crate::prefetch::WALKED_BUCKETS;
 use crate::record::{self, Heat, Slot};
 use crate::store::Tables;
 use crate::{Access, KeyHash};
@@ -24,13 +25,10 @@ const WINDOW_RECORDS: usize = 256;
 const WINDOW_BUCKETS: usize = 1 << 15;
 
 /// One turn of the hand passes so many buckets at most.
-const TURN_BUCKETS: usize = 2048;
+pub const TURN_BUCKETS: usize = 2048;
 
 /// So many victims are handed out at a time.
 const HANDFUL: usize = 64;
-
-/// The records of so many buckets are fetched together, while those before are looked at.
-const AHEAD_BUCKETS: usize = 8;
 
 /// Hot records cool while they are more than the first share of all. Beyond the second, they can be chosen while still hot.
 const HOT_SHARE: f32 = 0.8;
@@ -47,7 +45,7 @@ pub struct Victim {
     /// Whether it has expired, or its database has been emptied.
     pub is_garbage: bool,
     use_mark: (Heat, u32),
-    bytes: usize,
+    pub bytes: usize,
 }
 
 impl Victim {
@@ -104,6 +102,8 @@ pub struct Hand {
     ghosts: Ghosts,
     /// Whether there was no key that may be evicted, when it last looked.
     is_barren: bool,
+    /// While this is set it picks the records that have a twin on disk, however hot, and no others.
+    pub wants_twins: bool,
 }
 
 impl Hand {
@@ -111,7 +111,7 @@ impl Hand {
     pub fn pick(&mut self, scope: Scope<'_>, eviction: Eviction, bytes: usize) -> Option<Vec<Victim>> {
         let order = eviction.order()?;
         if self.eviction != eviction {
-            *self = Self { eviction, last: self.last, ..Self::default() };
+            *self = Self { eviction, last: self.last, wants_twins: self.wants_twins, ..Self::default() };
         }
         if self.is_barren && !has_candidates(scope, eviction) {
             return None;
@@ -119,7 +119,9 @@ impl Hand {
         let buckets = scope.tables.index.bucket_count();
         let goes_by_use = order.goes_by_use();
         if goes_by_use {
-            self.ghosts.fit(buckets);
+            // Few of a large index's keys are in memory where the others are on disk.
+            let most = scope.shared.budget.spills().then(|| (scope.shared.warm_keys().keys as usize / 4).max(1));
+            self.ghosts.fit(buckets, most.unwrap_or(buckets));
         }
         scope.shared.budget.ghost_bytes.store(self.ghosts.bytes() as u64, Ordering::Relaxed);
         if self.victims.is_empty() {
@@ -149,7 +151,7 @@ impl Hand {
 
     /// Adds to the window. A bucket that is latched just now is passed over.
     fn turn(&mut self, scope: Scope<'_>, order: Order, buckets: usize) {
-        let Tables { index, log } = scope.tables;
+        let Tables { index, log, .. } = scope.tables;
         if self.seen.records == 0 {
             self.buckets = 0;
         }
@@ -157,11 +159,14 @@ impl Hand {
             // A bucket's number is a hash that leads to it.
             self.last = if self.last + 1 < buckets { self.last + 1 } else { 0 };
             let hash = KeyHash(self.last as u64);
-            if self.last.is_multiple_of(AHEAD_BUCKETS) {
-                let ahead = self.last + AHEAD_BUCKETS..self.last + 2 * AHEAD_BUCKETS;
-                scope.tables.prefetch_heads(ahead.flat_map(|number| index.peek_all(KeyHash(number as u64))));
+            if self.last.is_multiple_of(WALKED_BUCKETS) {
+                scope.tables.prefetch_walk(self.last + WALKED_BUCKETS);
             }
-            if let Some(latched) = index.peek_all(hash).next().and_then(|_| index.latch_if_free(hash, Access::Read)) {
+            let mut has_chains = false;
+            let may_have_more = index.peek_deeper(hash, |_| has_chains = true);
+            if let Some(latched) =
+                (has_chains || may_have_more).then(|| index.latch_if_free(hash, Access::Read)).flatten()
+            {
                 latched.hold().chains(hash).for_each(|(chain, head)| {
                     for (address, slot) in record::addressed_from(log, latched.hold(), Some(head)) {
                         self.pass(scope, order, chain, address, slot);
@@ -178,13 +183,14 @@ impl Hand {
     #[inline]
     fn pass(&mut self, scope: Scope<'_>, order: Order, chain: KeyHash, address: Address, slot: Slot<'_>) {
         let is_garbage = scope.shared.spaces.is_retired(slot.link().space()) || scope.clock.has_passed(slot.expiry());
-        if !is_garbage && !may_evict(slot, self.eviction) {
+        if !is_garbage && (!may_evict(slot, self.eviction) || (self.wants_twins && slot.twin().is_none())) {
             return;
         }
         let bytes = slot.bytes();
         self.seen.add(bytes);
         let rank = match order {
             _ if is_garbage => Some(Rank::Garbage),
+            _ if self.wants_twins => Some(Rank::Cold(Reverse(0))),
             Order::Random => Some(Rank::Other(fastrand::u64(..))),
             Order::SoonestExpiry => Some(Rank::Other(slot.expiry().map_or(u64::MAX, |expiry| expiry.0 as u64))),
             Order::LeastRecent | Order::LeastFrequent => self.cool(scope, order, chain, slot, bytes),
@@ -199,7 +205,7 @@ impl Hand {
     #[inline]
     fn cool(&mut self, scope: Scope<'_>, order: Order, chain: KeyHash, slot: Slot<'_>, bytes: usize) -> Option<Rank> {
         let (idle, is_crowded) = (scope.clock.seconds_since(slot.shape().stamp()), self.hot_share > HOT_SHARE);
-        let (heat, next) = match slot.link().heat() {
+        let (heat, next) = match slot.link().heat().level() {
             Heat::COLD => return Some(Rank::Cold(Reverse(idle))),
             heat if heat < Heat::HOT && self.ghosts.take(chain) => (Heat::HOT, Heat::HOT),
             heat if heat < Heat::HOT => (heat, Heat::COLD),
@@ -240,6 +246,6 @@ impl Hand {
 }
 
 fn has_candidates(Scope { shared, .. }: Scope<'_>, eviction: Eviction) -> bool {
-    let counts = shared.keys();
+    let counts = shared.warm_keys();
     0 < if matches!(eviction, Eviction::Expiring(_)) { counts.expiring } else { counts.keys }
 }

@@ -4,12 +4,15 @@ use std::collections::{HashMap, VecDeque};
 use std::mem;
 use std::sync::atomic::AtomicUsize;
 
-use crate::database::{Space, Spaces};
+use crate::database::Space;
+use crate::index::Hold;
+use crate::key::Hasher;
 use crate::log::Address;
-use crate::oplog::{Code, Subject};
+use crate::oplog::{Code, Subject, write_cold};
 use crate::record::{HEADER_BYTES, HeapPart, Slot, Trailer, ValuePart};
+use crate::store::{Shared, Tables};
 use crate::sync::{AtomicU64, Mutex, MutexGuard, Ordering, sized};
-use crate::{Database, Kind};
+use crate::{Database, KeyHash, Kind};
 
 /// The part of the log that is walked under one lock: some microseconds' worth. No page is smaller.
 pub const STRIPE_BYTES: usize = sized(4096, 128);
@@ -18,8 +21,10 @@ const SHARDS: usize = sized(1024, 1);
 /// A value of this size is never copied for a checkpoint. Whoever would change it waits until it has been written.
 const LARGE_BYTES: usize = 1 << 20;
 
-/// Writers wait while what they have set aside takes more memory than this.
-const BACKLOG_BYTES: usize = 32 << 20;
+/// Writers wait while what they have set aside takes more memory than this, or than this share of a cap.
+const BACKLOG_BYTES: u64 = 32 << 20;
+const BACKLOG_SHARE: u64 = 64;
+const LEAST_BACKLOG_BYTES: u64 = 2 << 20;
 
 /// A bit for each place in a stripe where a slot may start: no two slots are closer than a header.
 #[derive(Default)]
@@ -88,12 +93,16 @@ pub struct Cut {
     end: AtomicU64,
     /// By stripe, the slots that the walk is to pass over: a writer has saved what they held.
     marks: Box<[Mutex<HashMap<u64, Marks>>]>,
+    /// A bit for each bucket whose cold entries have been saved. It is set under the bucket's latch.
+    saved_buckets: Mutex<Vec<u64>>,
+    hasher: Hasher,
     aside: Mutex<Aside>,
     backlog_bytes: AtomicUsize,
+    most_backlog_bytes: usize,
 }
 
 impl Cut {
-    pub fn new(spaces: &Spaces) -> Self {
+    pub fn new(Shared { spaces, hasher, budget, .. }: &Shared) -> Self {
         let mut owners = vec![None; Space::COUNT];
         Database::all().for_each(|database| owners[spaces.of(database).number()] = Some(database));
         Self {
@@ -101,8 +110,36 @@ impl Cut {
             saved_until: AtomicU64::new(0),
             end: AtomicU64::new(u64::MAX),
             marks: (0..SHARDS).map(|_| Mutex::default()).collect(),
+            saved_buckets: Mutex::default(),
+            hasher: hasher.clone(),
             aside: Mutex::default(),
             backlog_bytes: 0.into(),
+            most_backlog_bytes: (budget.cap().map_or(u64::MAX, |cap| cap.scale() / BACKLOG_SHARE))
+                .clamp(LEAST_BACKLOG_BYTES, BACKLOG_BYTES) as usize,
+        }
+    }
+
+    /// Whose the space was when the version changed.
+    pub fn owner(&self, space: Space) -> Option<Database> {
+        self.owners[space.number()]
+    }
+
+    /// Has nobody save this bucket from here on. False if that is so already.
+    pub fn claim_bucket(&self, number: usize) -> bool {
+        let (mut words, word, bit) = (self.saved_buckets.lock(), number / 64, 1 << (number % 64));
+        if words.len() <= word {
+            words.resize(word + 1, 0);
+        }
+        let before = words[word];
+        words[word] |= bit;
+        before & bit == 0
+    }
+
+    /// Writes the cold entries in the bucket of `hash` to `ops`, unless somebody has.
+    pub fn save_bucket(&self, tables: &Tables, hold: Hold<'_>, hash: KeyHash, ops: &mut Vec<u8>) {
+        if self.claim_bucket(tables.index.bucket_number(hash)) {
+            let is_owned = |&(_, location): &_| self.owner(tables.extents.at(location).class.space).is_some();
+            hold.all_cold(hash).filter(is_owned).for_each(|(hash, location)| write_cold(hash, location, ops));
         }
     }
 
@@ -144,7 +181,7 @@ impl Cut {
     /// Writes a record to `ops`, or sets its value aside. Returns the bytes of a value that has been set aside.
     #[inline(always)]
     pub fn save(&self, address: Address, slot: Slot<'_>, ops: &mut Vec<u8>) -> usize {
-        let Some(database) = self.owners[slot.link().space().number()] else { return 0 };
+        let Some(database) = self.owner(slot.link().space()) else { return 0 };
         if !slot.shape().is_plain() {
             return self.save_in_general(address, database, slot, ops);
         }
@@ -154,6 +191,10 @@ impl Cut {
 
     #[inline(never)]
     fn save_in_general(&self, address: Address, database: Database, slot: Slot<'_>, ops: &mut Vec<u8>) -> usize {
+        if let Some(twin) = slot.twin() {
+            write_cold(slot.hash(&self.hasher), twin, ops);
+            return 0;
+        }
         if slot.object().is_none() && slot.value().len() < LARGE_BYTES {
             Subject::of(database, slot).write(Code::Put, slot.value(), ops);
             return 0;
@@ -194,7 +235,7 @@ impl Cut {
 
     #[inline]
     pub fn is_behind(&self) -> bool {
-        self.backlog_bytes.load(Ordering::Relaxed) > BACKLOG_BYTES
+        self.backlog_bytes.load(Ordering::Relaxed) > self.most_backlog_bytes
     }
 
     /// Takes over what a session has saved.

@@ -8,6 +8,9 @@
 //! what those of v leave behind is a state that the store could have been in. The walk goes through the log in order of
 //! address and saves it. A transaction of v + 1 that comes to a record first saves that record itself, marks its slot for
 //! the walk to pass over, and then changes it in place. So the log does not grow for a checkpoint's sake.
+//!
+//! A record on disk is saved as its location. For those the walk goes through the index, and a transaction of v + 1 saves and
+//! marks a whole bucket before it changes a cold entry there.
 
 mod cut;
 
@@ -24,10 +27,13 @@ use crate::record::{self, HeapPart};
 use crate::session::Local;
 use crate::store::Shared;
 use crate::sync::sized;
-use crate::{Batch, Session, Store};
+use crate::tier::Catalogue;
+use crate::{Access, Batch, Busy, KeyHash, Session, Store};
 
 /// A step ends once it has saved so many bytes, or passed so many of the log.
 const STEP_BYTES: usize = sized(64 << 10, STRIPE_BYTES);
+
+const STEP_BUCKETS: usize = sized(512, 1);
 
 /// Where a checkpoint's operations go.
 pub trait Sink {
@@ -39,7 +45,7 @@ impl Shared {
     /// The cut of the running checkpoint. Whoever is first to need it makes it, which is before any transaction of the new
     /// version changes a database's space, and after every one of the old version has.
     fn cut(&self) -> Arc<Cut> {
-        Arc::clone(self.cut.lock().get_or_insert_with(|| Arc::new(Cut::new(&self.spaces))))
+        Arc::clone(self.cut.lock().get_or_insert_with(|| Arc::new(Cut::new(self))))
     }
 }
 
@@ -65,6 +71,10 @@ pub struct Walk {
     /// The next slot to look at, or the start of its page.
     next: Address,
     end: Address,
+    /// The next bucket whose cold entries are to be saved, until all are.
+    bucket: Option<usize>,
+    /// What the saved locations refer to.
+    pub catalogue: Catalogue,
     ops: Vec<u8>,
     is_over: bool,
 }
@@ -74,13 +84,31 @@ impl Walk {
     pub fn begin(store: &Store, more: Regime) -> Self {
         let (shared, mut session) = (store.shared(), store.session());
         let epochs = shared.epochs();
+        let tier = shared.tier.get().filter(|_| epochs.regime().has(Regime::SPILLS));
+        let listing = tier.map(|tier| tier.listing.lock());
         epochs.change_regime(|regime| regime.in_next_version().with(Regime::CUTS, true).with(more, true));
         let cut = shared.cut();
-        let end = session.insist(|batch| Ok(batch.tables().log.tail()));
+        let (end, extents) =
+            session.insist(|batch| Ok((batch.tables().log.tail(), Arc::clone(&batch.tables().extents))));
         cut.end_at(end);
+        let catalogue = Catalogue::of(shared, &extents, |space| cut.owner(space));
+        drop(listing);
         // A slot that has been taken before the end, and has no header yet, would look like the end of its page.
         epochs.synchronize();
-        Self { session, cut, next: Address(0), end, ops: Vec::new(), is_over: false }
+        Self {
+            session,
+            cut,
+            next: Address(0),
+            end,
+            bucket: tier.map(|_| 0),
+            catalogue,
+            ops: Vec::new(),
+            is_over: false,
+        }
+    }
+
+    pub fn store(&self) -> &Store {
+        self.session.store()
     }
 
     /// Writes a little more of the cut. False once it is complete.
@@ -100,6 +128,11 @@ impl Walk {
             },
         };
         if self.cut.write_piece(write) {
+            self.ops.clear();
+        } else if self.bucket.is_some() {
+            let (cut, ops, bucket) = (&self.cut, &mut self.ops, &mut self.bucket);
+            self.session.insist(|batch| save_buckets(batch, cut, bucket, ops));
+            sink.write(&[&self.ops]);
             self.ops.clear();
         } else if self.next < self.end {
             let (cut, ops, (next, end)) = (&self.cut, &mut self.ops, (self.next, self.end));
@@ -129,6 +162,25 @@ impl Drop for Walk {
             self.rest();
         }
     }
+}
+
+/// Saves the cold entries of some buckets from `next` on.
+fn save_buckets(batch: &mut Batch<'_>, cut: &Cut, next: &mut Option<usize>, ops: &mut Vec<u8>) -> Result<(), Busy> {
+    let scope = batch.parts().0;
+    for _ in 0..STEP_BUCKETS.min(scope.tables.index.bucket_count().div_ceil(8)) {
+        next.take_if(|number| *number >= scope.tables.index.bucket_count());
+        let Some(number) = next else { break };
+        // A bucket's number is a hash that leads to it.
+        let hash = KeyHash(*number as u64);
+        cut.save_bucket(
+            scope.tables,
+            scope.tables.index.latch(hash, Access::Read, scope.pin.phase())?.hold(),
+            hash,
+            ops,
+        );
+        *number += 1;
+    }
+    Ok(())
 }
 
 /// Saves records from `start` on, and returns where to go on.

@@ -3,11 +3,12 @@
 use std::fs::{self, OpenOptions, TryLockError};
 use std::io;
 use std::ops::Range;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use rustix::fs::{FallocateFlags, fallocate};
+use rustix::fs::{AtFlags, FallocateFlags, StatxFlags, fallocate, statx};
 use rustix::io::{Errno, retry_on_intr};
 
 use super::{Device, File, Mode, SECTOR_BYTES};
@@ -52,8 +53,12 @@ impl Device for Folder {
         if !cached.metadata()?.is_file() {
             return Err(io::Error::other("it is not a regular file"));
         }
-        let direct = (mode != Mode::Read).then(|| options.custom_flags(libc::O_DIRECT).open(&path).ok()).flatten();
-        Ok(Box::new(LocalFile { cached, direct, refuses_direct: AtomicBool::new(false) }))
+        let direct = options.custom_flags(libc::O_DIRECT).open(&path).ok();
+        // Linux tells this from version 6.1 on.
+        let told = statx(&cached, "", AtFlags::EMPTY_PATH, StatxFlags::DIOALIGN).ok();
+        let unit = told.map(|told| told.stx_dio_offset_align.max(told.stx_dio_mem_align) as usize);
+        let unit = unit.filter(|&unit| unit > 0 && SECTOR_BYTES.is_multiple_of(unit)).unwrap_or(SECTOR_BYTES);
+        Ok(Box::new(LocalFile { cached, direct, unit, refuses_direct: AtomicBool::new(false) }))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
@@ -71,9 +76,34 @@ impl Device for Folder {
 
 struct LocalFile {
     cached: fs::File,
-    /// Writes through this cost no copy, leave no second copy of the data in memory, and leave a sync little to do.
+    /// Reads and writes through this leave no second copy of the data in memory, and a sync little to do.
     direct: Option<fs::File>,
+    /// The least that can be read that way.
+    unit: usize,
     refuses_direct: AtomicBool,
+}
+
+impl LocalFile {
+    fn direct(&self) -> Option<&fs::File> {
+        self.direct.as_ref().filter(|_| !self.refuses_direct.load(Ordering::Relaxed))
+    }
+
+    /// Has `transfer` bypass the system's cache, if the bytes at this address and this offset can.
+    fn transfer(
+        &self,
+        (address, len, offset): (usize, usize, u64),
+        mut transfer: impl FnMut(&fs::File) -> io::Result<()>,
+    ) -> io::Result<()> {
+        if let Some(direct) = self.direct().filter(|_| (address | len | offset as usize).is_multiple_of(SECTOR_BYTES)) {
+            match transfer(direct) {
+                Err(error) if error.kind() == io::ErrorKind::InvalidInput => {
+                    self.refuses_direct.store(true, Ordering::Relaxed)
+                }
+                result => return result,
+            }
+        }
+        transfer(&self.cached)
+    }
 }
 
 impl File for LocalFile {
@@ -82,22 +112,15 @@ impl File for LocalFile {
     }
 
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        self.cached.read_exact_at(buffer, offset)
+        self.transfer((buffer.as_ptr().addr(), buffer.len(), offset), |file| file.read_exact_at(buffer, offset))
+    }
+
+    fn descriptor(&self) -> Option<(BorrowedFd<'_>, usize)> {
+        Some((self.direct().unwrap_or(&self.cached).as_fd(), self.unit))
     }
 
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        let is_aligned = (bytes.as_ptr().addr() | bytes.len() | offset as usize).is_multiple_of(SECTOR_BYTES);
-        if let Some(direct) =
-            self.direct.as_ref().filter(|_| is_aligned && !self.refuses_direct.load(Ordering::Relaxed))
-        {
-            match direct.write_all_at(bytes, offset) {
-                Err(error) if error.kind() == io::ErrorKind::InvalidInput => {
-                    self.refuses_direct.store(true, Ordering::Relaxed)
-                }
-                result => return result,
-            }
-        }
-        self.cached.write_all_at(bytes, offset)
+        self.transfer((bytes.as_ptr().addr(), bytes.len(), offset), |file| file.write_all_at(bytes, offset))
     }
 
     fn reserve(&self, range: Range<u64>) -> io::Result<()> {

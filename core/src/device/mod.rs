@@ -3,11 +3,12 @@
 mod folder;
 
 use std::io;
-use std::ops::Range;
+use std::ops::{Deref, DerefMut, Range};
+use std::os::fd::BorrowedFd;
 
 pub use folder::Folder;
 
-/// A write whose bytes, offset and length are all multiples of this may bypass the system's cache.
+/// A read or a write whose bytes, offset and length are all multiples of this may bypass the system's cache.
 pub const SECTOR_BYTES: usize = 4096;
 
 /// A folder of files.
@@ -35,6 +36,31 @@ pub trait Device: Send + Sync + 'static {
 
     /// Makes the names last.
     fn sync(&self) -> io::Result<()>;
+
+    /// The store has recovered from the folder, and has mended what a crash had left. So a tier behind it may follow it now.
+    fn note_recovery(&self) {}
+
+    /// How the tier behind the folder stands, if there is one.
+    fn remote(&self) -> Option<Remote> {
+        None
+    }
+}
+
+/// A tier that a folder is written through to. The totals are since it was opened.
+#[derive(Debug, Clone)]
+pub struct Remote {
+    /// Whether a recovery from it would find all that the folder has synced.
+    pub is_current: bool,
+    /// What has been synced, and it does not have yet.
+    pub pending_bytes: u64,
+    /// The segments that only it has.
+    pub remote_segments: u64,
+    /// What has been sent to it.
+    pub uploaded_bytes: u64,
+    /// The reads that have gone to it.
+    pub reads: u64,
+    /// Why it cannot be used just now.
+    pub error: Option<String>,
 }
 
 /// What a file is opened for.
@@ -59,6 +85,17 @@ pub trait File: Send + Sync {
     /// Fills all of `buffer`.
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
 
+    /// False while its bytes are only in a tier behind the folder, where a read may take very long.
+    fn is_near(&self) -> bool {
+        true
+    }
+
+    /// For reads that an executor issues itself, if the file is a local one. Their offsets, lengths and memory must be multiples of
+    /// the number, which divides [`SECTOR_BYTES`].
+    fn descriptor(&self) -> Option<(BorrowedFd<'_>, usize)> {
+        None
+    }
+
     /// Writes all of `bytes`. After a failure, any part of them may have been written.
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
 
@@ -70,4 +107,40 @@ pub trait File: Send + Sync {
 
     /// Makes the bytes and the length last.
     fn sync(&self) -> io::Result<()>;
+}
+
+/// Zeroed bytes that start a sector in memory, and stay where they are when this moves.
+#[derive(Debug, Default)]
+pub struct Aligned {
+    memory: Vec<u8>,
+    start: usize,
+}
+
+impl Aligned {
+    /// So many bytes.
+    pub fn new(len: usize) -> Self {
+        let mut memory = vec![0; len + SECTOR_BYTES];
+        let start = memory.as_ptr().addr().wrapping_neg() % SECTOR_BYTES;
+        memory.truncate(start + len);
+        Self { memory, start }
+    }
+
+    /// Keeps only the first `len` bytes.
+    pub fn truncate(&mut self, len: usize) {
+        self.memory.truncate(self.start + len);
+    }
+}
+
+impl Deref for Aligned {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.memory[self.start..]
+    }
+}
+
+impl DerefMut for Aligned {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        &mut self.memory[self.start..]
+    }
 }

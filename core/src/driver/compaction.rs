@@ -51,7 +51,7 @@ impl Driver {
         let share = if state.running { 2 * DEAD_SHARE } else { DEAD_SHARE };
         let most = log.begin().plus(FREEZE_BYTES.max(log.page_bytes()));
         let boundary = log.page_start(log.tail().min(most));
-        let is_over = |cap: Cap| Usage::of(scope).dead_beyond(cap.bytes) > cap.bytes / (share * CAPPED_FACTOR);
+        let is_over = |cap: Cap| Usage::of(scope).dead_beyond(cap) > cap.scale() / (share * CAPPED_FACTOR);
         let is_wasteful = dead > TOLERATED_PAGES * log.page_bytes() as u64
             && (dead > log.bytes() / share || self.shared.budget.cap().is_some_and(is_over));
         let was_running = std::mem::replace(&mut state.running, is_wasteful && boundary > log.begin());

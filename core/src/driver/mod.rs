@@ -5,12 +5,14 @@
 //! or tolerates new ones.
 
 mod compaction;
+mod heap;
 mod sweep;
 mod threads;
 
 use std::sync::Arc;
 
 use compaction::Compaction;
+use heap::Heap;
 use sweep::Sweep;
 pub use threads::Background;
 
@@ -20,13 +22,10 @@ use crate::expiry::Wheel;
 use crate::session::Seat;
 use crate::store::Shared;
 use crate::sync::sized;
-use crate::{Busy, Cap, UnixMillis, Usage, memory};
+use crate::{Busy, Cap, UnixMillis, Usage, record};
 
 /// The buckets, records or timers in one slice of work: some tens of microseconds.
 const SLICE: usize = sized(512, 8);
-
-/// The allocator is trimmed when the heap has shrunk by this much, and by a quarter or a 64th of the cap.
-const TRIM_BYTES: u64 = 4 << 20;
 
 /// The upkeep of one store, a step at a time.
 pub struct Driver {
@@ -36,10 +35,7 @@ pub struct Driver {
     wheel: Wheel,
     sweep: Option<Sweep>,
     compaction: Compaction,
-    /// The most bytes on the heap since the last trim.
-    heap_peak: u64,
-    /// How much had been evicted from the heap at the last trim.
-    evicted_at_trim: u64,
+    heap: Heap,
 }
 
 /// What a step has achieved, in order of how soon the next should come.
@@ -59,8 +55,7 @@ impl Driver {
             wheel: Wheel::new(UnixMillis::now()),
             sweep: None,
             compaction: Compaction::default(),
-            heap_peak: 0,
-            evicted_at_trim: 0,
+            heap: Heap::default(),
         }
     }
 
@@ -94,15 +89,22 @@ impl Driver {
             }
             self.advance(Phase::Grow);
         }
-        let batch = self.seat.batch(&self.shared)?;
-        let index = &batch.tables().index;
+        let mut batch = self.seat.batch(&self.shared)?;
         for _ in 0..SLICE {
-            if index.is_settled() && !index.is_crowded() {
+            let (scope, local) = batch.parts();
+            let index = &scope.tables.index;
+            if index.is_settled() && !should_grow(scope) {
                 drop(batch);
                 self.advance(Phase::Rest);
                 break;
             }
-            index.split_next()?;
+            index.split_next(|hold, hash, new| {
+                local.regime = scope.shared.epochs().regime();
+                if local.regime.has(Regime::SPILLS) {
+                    record::save_cold(scope, local, hold, hash);
+                    local.cut(scope.shared).inspect(|(cut, _)| _ = cut.claim_bucket(new));
+                }
+            })?;
         }
         Ok(true)
     }
@@ -121,9 +123,12 @@ impl Driver {
 
     /// Brings the store under its cap, where no writer has.
     fn evict(&mut self) -> Result<bool, Busy> {
-        let Some(cap) = self.shared.budget.cap().filter(|_| self.shared.expires()) else { return Ok(false) };
+        let Some(cap) = self.shared.budget.cap().filter(|_| self.shared.expires() && !self.shared.budget.spills())
+        else {
+            return Ok(false);
+        };
         let mut batch = self.seat.batch(&self.shared)?;
-        let excess = Usage::of(batch.parts().0).counted(cap.bytes).saturating_sub(cap.bytes);
+        let excess = Usage::of(batch.parts().0).excess(cap);
         let evicted = if excess > 0 { batch.lock_nothing().evict(cap.eviction, excess as usize) } else { Ok(false) };
         let (scope, local) = batch.parts();
         local.free.share(&scope.tables.log);
@@ -136,22 +141,6 @@ impl Driver {
         }
         evicted
     }
-
-    /// Frees what has been retired, and has the allocator give back what it can spare.
-    pub fn reclaim(&mut self) {
-        // Measured first: whatever has left the count by now has been dropped, or is in the list.
-        let heap = self.shared.tally.sum(|counters| &counters.heap_bytes) + self.shared.timers.bytes();
-        self.shared.epochs().reclaim();
-        self.heap_peak = self.heap_peak.max(heap);
-        // What eviction frees may be of no use to the values that come in its place.
-        let evicted = self.shared.tally.sum(|counters| &counters.evicted_heap_bytes);
-        let freed = (self.heap_peak - heap).max(evicted.saturating_sub(self.evicted_at_trim));
-        let tolerated = (self.heap_peak / 4).min(self.shared.budget.cap().map_or(u64::MAX, |cap| cap.bytes / 64));
-        if freed > TRIM_BYTES.max(tolerated) {
-            memory::trim_heap();
-            (self.heap_peak, self.evicted_at_trim) = (heap, evicted);
-        }
-    }
 }
 
 /// Under a cap, a large index that has no room to double bears more crowding before keys are evicted for it.
@@ -159,9 +148,10 @@ fn should_grow(scope: Scope<'_>) -> bool {
     let index = &scope.tables.index;
     let is_worth = |cap: Cap| {
         let bytes = index.main_bytes() as u64;
-        bytes <= cap.bytes / 32
-            || index.overflow_bytes() as u64 > bytes * 3 / 4
+        cap.bytes == 0
+            || bytes <= cap.bytes / 32
             || Usage::of(scope).counted(cap.bytes) + bytes <= cap.bytes
+            || (index.overflow_bytes() as u64 > bytes * 3 / 4 && 2 * bytes <= scope.shared.budget.most_index_bytes())
     };
     index.is_crowded() && scope.shared.budget.cap().is_none_or(is_worth)
 }

@@ -51,11 +51,11 @@ impl Driver {
         let (spaces, tally) = (&self.shared.spaces, &self.shared.tally);
         // A sweep costs a visit to each bucket, so it waits until there is a stale timer for each.
         // Under a cap they must not crowd out the keys.
-        let affordable = self.shared.budget.cap().map_or(u64::MAX, |cap| cap.bytes / 32 / size_of::<Timer>() as u64);
+        let affordable = self.shared.budget.cap().map_or(u64::MAX, |cap| cap.scale() / 32 / size_of::<Timer>() as u64);
         let tolerated = (TOLERATED_TIMERS + buckets).min(affordable.max(buckets / 8));
         let surplus = (self.shared.timers.len() as u64).saturating_sub(tolerated);
-        let sets_timers =
-            surplus > 0 && surplus > 2 * (self.shared.keys().expiring + tally.sum(|counters| &counters.perishable));
+        let sets_timers = surplus > 0
+            && surplus > 2 * (self.shared.warm_keys().expiring + tally.sum(|counters| &counters.perishable));
         if sets_timers {
             self.shared.timers.forget(&mut self.wheel);
         }

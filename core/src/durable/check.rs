@@ -9,9 +9,11 @@ use super::keeper::lock_folder;
 use super::recovery::{self, Ending, Problem, Recovered, Recovery};
 use super::replay::Replayer;
 use super::{Collections, Device, Mode, about, snapshot};
-use crate::Store;
 use crate::checkpoint::Walk;
+use crate::device::{Aligned, SECTOR_BYTES};
 use crate::epoch::Regime;
+use crate::tier::Segment;
+use crate::{Cursor, Error, Store};
 
 /// What can be had from a folder.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -22,7 +24,7 @@ pub enum Verdict {
     Whole,
     /// A server would refuse it for this reason. The data can be had as it was at some earlier time.
     Earlier(String),
-    /// A server would refuse it for this reason. Some keys can be had, and others are lost.
+    /// A server would refuse it, or some of its keys, for this reason. Some keys can be had, and others are lost.
     Partial(String),
     /// A server would refuse it for this reason, and nothing can be had.
     Lost(String),
@@ -41,13 +43,14 @@ pub struct Findings {
     pub notes: Vec<String>,
 }
 
-/// Reads every file of a folder, and loads what can be had from them into `store`, which must be new.
+/// Reads every file of a folder, and loads what can be had from them into `store`, which must be new, and
+/// [fit](super::fit_options) the folder.
 pub fn check(device: &dyn Device, store: &Store, collections: &Arc<dyn Collections>) -> Result<Findings, String> {
     let names = recovery::list(device).map_err(|error| about("list", device.name(), &error))?;
     let files = names.iter().map(|&name| (name.to_string(), describe(device, name))).collect();
-    let (mut replayer, mut notes) = (Replayer::new(store, &**collections), Vec::new());
+    let (mut replayer, mut notes) = (Replayer::new(store, collections, true), Vec::new());
     let mut progress = |_, _| ControlFlow::Continue(());
-    let verdict = match Recovery::new(device, &mut replayer, &mut progress).and_then(Recovery::run) {
+    let mut verdict = match Recovery::new(device, &mut replayer, &mut progress).and_then(Recovery::run) {
         Ok(Recovered { checkpoint: None, .. }) => Verdict::Empty,
         Ok(Recovered { tail, damaged, .. }) => {
             notes.extend(damaged.iter().map(|(_, problem)| format!("{problem}, but older files hold the same data")));
@@ -71,14 +74,47 @@ pub fn check(device: &dyn Device, store: &Store, collections: &Arc<dyn Collectio
         }
     };
     replayer.finish();
+    if let Some((lost, first)) = verify_segments(store).filter(|_| !matches!(verdict, Verdict::Lost(_))) {
+        notes.push(format!("{lost} keys in segments cannot be read. A server gives an error for each"));
+        if !matches!(verdict, Verdict::Partial(_)) {
+            verdict = Verdict::Partial(first.to_string());
+        }
+    }
     let keys = if matches!(verdict, Verdict::Lost(_)) { 0 } else { store.shared().keys().keys };
     Ok(Findings { files, verdict, keys, notes })
+}
+
+/// Reads every record that is in a segment, and drops those that cannot be read. Returns their number and the first error.
+fn verify_segments(store: &Store) -> Option<(u64, Error)> {
+    let (mut session, mut cursor, mut lost) = (store.session(), Some(Cursor::START), None);
+    while let Some(start) = cursor.filter(|_| store.shared().budget.spills()) {
+        let next = session
+            .insist(|batch| batch.lock_everything()?.verify_cold(start, |error| lost.get_or_insert((0, error)).0 += 1));
+        cursor = Some(next).filter(|&next| next != Cursor::START);
+    }
+    lost
+}
+
+/// Copies as much as can be read: the check has found that this has every live record.
+fn copy_segment(segment: &Segment, device: &dyn Device) -> std::io::Result<()> {
+    const COPIED_BYTES: u64 = 1 << 20;
+    let (copy, size) = (device.open(&segment.name.to_string(), Mode::Create)?, segment.file_bytes());
+    for offset in (0..size).step_by(COPIED_BYTES as usize) {
+        let mut bytes = Aligned::new(COPIED_BYTES.min(size - offset) as usize);
+        if segment.file.read(offset, &mut bytes).is_err() {
+            for (offset, sector) in (offset..).step_by(SECTOR_BYTES).zip(bytes.chunks_mut(SECTOR_BYTES)) {
+                let _ = segment.file.read(offset, sector);
+            }
+        }
+        copy.write(offset, &bytes)?;
+    }
+    copy.sync()
 }
 
 /// Writes the store that [`check`] has filled, with so many keys, to a folder that has none of our files.
 pub fn repair(store: &Store, keys: u64, device: &dyn Device) -> Result<(), String> {
     let locked = lock_folder(device);
-    if let Some(name) = recovery::list(device).map_err(|error| about("list", device.name(), &error))?.first() {
+    if let Some(name) = recovery::list_all(device).map_err(|error| about("list", device.name(), &error))?.first() {
         return Err(format!("{} already holds {name}", device.name()));
     }
     locked?;
@@ -86,7 +122,11 @@ pub fn repair(store: &Store, keys: u64, device: &dyn Device) -> Result<(), Strin
     let partial = name.partial().to_string();
     let write = || {
         let (file, head) = (device.open(&partial, Mode::Create)?, Head::new(name, None, keys)?);
-        snapshot::write(&*file, &head, Walk::begin(store, Regime::default()), true, &mut || ControlFlow::Continue(()))?;
+        let walk = Walk::begin(store, Regime::default());
+        let segments = walk.catalogue.segments();
+        snapshot::write(&*file, &head, walk, true, &mut || ControlFlow::Continue(()))?;
+        segments.iter().try_for_each(|segment| copy_segment(segment, device))?;
+        device.sync()?;
         device.rename(&partial, &name.to_string())?;
         device.sync()
     };

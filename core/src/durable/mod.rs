@@ -1,11 +1,11 @@
 //! Keeping a store on disk: recovery, checkpoints and the operation log, by a policy that can change.
 //!
-//! Two threads do all the I/O. The *keeper* recovers, takes checkpoints, and is the only one to change the regime or a
-//! file's name. The *scribe* writes the log. Everyone else leaves a request here and is called back. Without the threads,
+//! The *keeper* recovers, takes checkpoints, and is the only one to change the regime or the name of a checkpoint or a log.
+//! The *scribe* writes the log, and the [*spiller*](crate::tier) the segments. Everyone else leaves a request here and is called back. Without the threads,
 //! a simulation takes their steps by hand.
 
 mod check;
-mod format;
+pub(crate) mod format;
 mod keeper;
 mod policy;
 mod recovery;
@@ -23,16 +23,19 @@ use std::time::Instant;
 use std::{fmt, io};
 
 pub use check::{Findings, Verdict, check, repair};
-pub use keeper::Keeper;
+pub use keeper::{Keeper, lock_folder};
 pub use policy::{Fsync, Policy};
+pub use recovery::fit_options;
 pub use replay::{Collections, Unreplayable};
 use scribe::Scribe;
 pub use status::{Loading, Purposes, Refusal, Standing, Status};
 pub use threads::Threads;
 
-pub use crate::device::{Device, File, Folder, Mode};
+pub use crate::device::{Device, File, Folder, Mode, Remote};
+use crate::driver::Progress;
 use crate::epoch::Regime;
 pub use crate::oplog::{NotCommitted, Position};
+use crate::tier::Spiller;
 use crate::{Store, UnixMillis};
 
 /// Is told how a request has ended, on the keeper's thread. It must not block.
@@ -72,9 +75,11 @@ struct Inner {
     turnstile: Mutex<()>,
     scribe: Mutex<Scribe>,
     scribe_thread: OnceLock<Thread>,
+    /// From the end of the recovery until the store closes, if it spills.
+    spiller: Mutex<Option<Spiller>>,
 }
 
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
@@ -126,6 +131,7 @@ impl Durability {
             turnstile: Mutex::default(),
             scribe: Mutex::new(Scribe::new(store.clone())),
             scribe_thread: OnceLock::new(),
+            spiller: Mutex::default(),
         }));
         Ok((durability.clone(), Keeper::new(durability, collections)?))
     }
@@ -170,6 +176,11 @@ impl Durability {
         let (changes, control) = (self.changes(), lock(&self.0.control));
         let changes = if control.status.loading.is_some() { 0 } else { changes.saturating_sub(control.saved_changes) };
         Status { changes, has_log: control.policy.log.is_some(), ..control.status.clone() }
+    }
+
+    /// How the tier behind the folder stands, if there is one.
+    pub fn remote(&self) -> Option<Remote> {
+        self.0.device.remote()
     }
 
     /// The policy that was last set.
@@ -240,6 +251,16 @@ impl Durability {
         self.with_scribe(|scribe| scribe.step(now));
     }
 
+    /// One step of the spiller, as if at `now`. False if it has had nothing to do.
+    pub fn spill(&self, now: Instant) -> bool {
+        self.step_spiller(now) == Some(Progress::Worked)
+    }
+
+    /// `None` if there is none, or not any more.
+    fn step_spiller(&self, now: Instant) -> Option<Progress> {
+        self.0.spiller.try_lock().ok()?.as_mut().map(|spiller| spiller.step(now))
+    }
+
     /// Lets `work` use the scribe, and takes note of how that leaves it.
     fn with_scribe<T>(&self, work: impl FnOnce(&mut Scribe) -> T) -> T {
         let turn = lock(&self.0.turnstile);
@@ -272,6 +293,6 @@ impl Durability {
 }
 
 /// Says which file an error is about.
-fn about(action: &str, name: impl fmt::Display, error: &io::Error) -> String {
+pub(crate) fn about(action: &str, name: impl fmt::Display, error: &io::Error) -> String {
     format!("cannot {action} {name}: {error}")
 }

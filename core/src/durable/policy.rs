@@ -29,6 +29,10 @@ pub struct Policy {
     pub log_min_bytes: u64,
     /// How many checkpoints stay besides the newest, with their logs.
     pub older_checkpoints: usize,
+    /// Whether records go to segments when the memory is full. It counts at the start only, as does the next.
+    pub spills: bool,
+    /// The size at which a segment ends at the latest. `None` leaves that to the size of the data.
+    pub segment_bytes: Option<u64>,
 }
 
 impl Policy {

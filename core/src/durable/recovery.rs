@@ -9,6 +9,8 @@ use super::replay::{Replayer, Unreplayable};
 use crate::coding::Decoder;
 use crate::device::Device;
 use crate::oplog::read_entry;
+use crate::tier::Listing;
+use crate::{Error, Options};
 
 /// Why a folder cannot be recovered whole.
 #[derive(Debug)]
@@ -25,7 +27,9 @@ pub enum Problem {
     /// The newest checkpoint has a problem, and the older one's logs do not reach as far.
     NoFallback(Box<Problem>, Name),
     Folder(io::Error),
-    Store(crate::Error),
+    Store(Error),
+    /// The file changes a key whose record on disk cannot be read.
+    Baseless(Name, Error),
     Abandoned,
 }
 
@@ -42,6 +46,7 @@ impl fmt::Display for Problem {
             Self::NoFallback(problem, older) => write!(f, "{problem}, and no intact log reaches back to {older}"),
             Self::Folder(error) => write!(f, "the folder cannot be read: {error}"),
             Self::Store(error) => error.fmt(f),
+            Self::Baseless(name, error) => write!(f, "{name} cannot be replayed: {error}"),
             Self::Abandoned => f.write_str("the server was told to stop"),
         }
     }
@@ -82,11 +87,43 @@ pub struct Recovered {
     pub leftovers: Vec<Name>,
 }
 
-/// Our files in a folder, in order of number.
+/// Our checkpoints and logs in a folder, in order of number.
 pub fn list(device: &dyn Device) -> io::Result<Vec<Name>> {
+    Ok(list_all(device)?.into_iter().filter(|name| name.role != Role::Segment).collect())
+}
+
+/// As `list`, with the segments.
+pub fn list_all(device: &dyn Device) -> io::Result<Vec<Name>> {
     let mut names: Vec<Name> = device.list()?.iter().filter_map(|name| Name::parse(name)).collect();
     names.sort_unstable();
     Ok(names)
+}
+
+/// Shows `visit` each block of a checkpoint's catalogue.
+pub fn read_catalogue(device: &dyn Device, name: Name, mut visit: impl FnMut(Listing<'_>)) -> Result<(), Flaw> {
+    let mut reader = Reader::open(device, name)?;
+    loop {
+        match reader.next()? {
+            Some(block) if block.kind == BlockKind::Extents => {
+                visit(Listing::read(block.payload).map_err(|_| Flaw::Senseless(block.offset))?)
+            }
+            Some(_) => return Ok(()),
+            None => return Err(reader.flaw()?),
+        }
+    }
+}
+
+/// Fits `options` to the folder that a store is to recover from. Records stay on disk only if it hashes as the last one did.
+/// Whatever is wrong with the folder shows in the recovery.
+pub fn fit_options(options: &mut Options, device: &dyn Device) {
+    let names = list(device).unwrap_or_default();
+    for &name in names.iter().rev().filter(|name| name.role == Role::Checkpoint && !name.is_partial) {
+        let _ = read_catalogue(device, name, |listing| {
+            if *options.hash_seed.get_or_insert(listing.hash_seed) == listing.hash_seed {
+                options.index_bytes = options.index_bytes.min(listing.index_bytes as usize);
+            }
+        });
+    }
 }
 
 /// Is told how many bytes have been read, and of how many.
@@ -256,9 +293,18 @@ impl<'a, 'r> Recovery<'a, 'r> {
         Ok(())
     }
 
+    fn add_extents(&mut self, name: Name, offset: u64, payload: &[u8]) -> Result<(), Problem> {
+        let senseless = |_| Problem::File(name, Flaw::Senseless(offset));
+        let listing = Listing::read(payload).map_err(senseless)?;
+        let segment = listing.open(self.replayer.shared().tier(), self.device);
+        let segment = segment.map_err(|error| Problem::File(listing.segment, error.into()))?;
+        self.replayer.add_extents(listing, &segment).map_err(senseless)
+    }
+
     /// Replays entries from where `reader` is, for as long as its blocks are intact.
     pub(super) fn replay(&mut self, reader: &mut Reader, skips_old: bool) -> Result<Ending, Problem> {
         let (name, size) = (reader.head.name, reader.size);
+        self.replayer.has_loaded = name.role == Role::Log;
         let mut unfinished: Vec<u8> = Vec::new();
         let ending = loop {
             let Some(block) = reader.next().map_err(|error| Problem::File(name, error.into()))? else {
@@ -270,12 +316,18 @@ impl<'a, 'r> Recovery<'a, 'r> {
                     self.based = Some(name);
                     continue;
                 }
+                BlockKind::Extents if name.role == Role::Checkpoint => {
+                    match self.add_extents(name, block.offset, block.payload) {
+                        // Its keys are then counted as lost.
+                        Err(_) if self.replayer.skipped.is_some() => {}
+                        added => added?,
+                    }
+                    continue;
+                }
                 BlockKind::Entries if block.payload.is_empty() => continue,
                 BlockKind::Entries if unfinished.is_empty() => block.payload,
                 BlockKind::More if !unfinished.is_empty() => {
-                    unfinished
-                        .try_reserve(block.payload.len())
-                        .map_err(|_| Problem::Store(crate::Error::OutOfMemory))?;
+                    unfinished.try_reserve(block.payload.len()).map_err(|_| Problem::Store(Error::OutOfMemory))?;
                     unfinished.extend_from_slice(block.payload);
                     &unfinished
                 }
@@ -289,6 +341,7 @@ impl<'a, 'r> Recovery<'a, 'r> {
             let applied = self.replayer.apply(entries.map(|(ops, _)| ops).inspect(count));
             applied.map_err(|error| match error {
                 Unreplayable::Malformed => Problem::File(name, Flaw::Senseless(block.offset)),
+                Unreplayable::Refused(error @ Error::Unreadable(_)) => Problem::Baseless(name, error),
                 Unreplayable::Refused(error) => Problem::Store(error),
             })?;
             if bytes.0.len() < len || block.kind == BlockKind::Entries {

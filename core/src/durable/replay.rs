@@ -2,17 +2,25 @@
 
 use std::mem;
 use std::panic::{self, AssertUnwindSafe};
+use std::sync::Arc;
 
 use crate::coding::{Decoder, Malformed};
 use crate::expiry::Timer;
 use crate::oplog::{Body, Op, Subject};
 use crate::record::Trailer;
-use crate::{Access, Batch, Busy, Database, Entry, Error, Key, KeyHash, Kind, Record, Session, Store, Transaction};
+use crate::store::Shared;
+use crate::tier::{Listing, Location, Segment, Spiller, Tier};
+use crate::{
+    Access, Batch, Busy, Database, Entry, Error, Key, KeyHash, Kind, Object, Record, Session, Store, Transaction,
+};
 
 /// Knows the languages in which changes to collections are stored.
 pub trait Collections: Send + Sync + 'static {
     /// Applies `changes` to the key, which is absent or of this kind. Its expiry stays.
     fn edit(&self, entry: &mut Entry<'_>, kind: Kind, changes: &[u8]) -> Result<(), Unreplayable>;
+
+    /// An object of this kind with no element, to be [rebuilt](Object::rebuild).
+    fn blank(&self, kind: Kind) -> Option<Arc<dyn Object>>;
 }
 
 /// Why an operation has not been applied.
@@ -32,7 +40,7 @@ impl From<Malformed> for Unreplayable {
 
 impl From<Error> for Unreplayable {
     fn from(error: Error) -> Self {
-        if error == Error::OutOfMemory { Self::Refused(error) } else { Self::Malformed }
+        if matches!(error, Error::OutOfMemory | Error::Unreadable(_)) { Self::Refused(error) } else { Self::Malformed }
     }
 }
 
@@ -41,6 +49,7 @@ impl From<Error> for Unreplayable {
 enum Step<'e> {
     /// The value of [`Op::read_plain`].
     Plain(&'e [u8]),
+    Cold(Location),
     /// Where any other starts.
     Stored(Decoder<'e>),
 }
@@ -48,6 +57,10 @@ enum Step<'e> {
 pub struct Replayer<'a> {
     session: Session,
     collections: &'a dyn Collections,
+    /// Keeps the store under its cap meanwhile.
+    pub spiller: Option<&'a mut Spiller>,
+    /// Whether the checkpoint has been loaded, and its logs follow.
+    pub has_loaded: bool,
     /// Of the keys and elements whose time had passed when they were replayed.
     overdue: Vec<KeyHash>,
     /// Whether the last group had only new keys, as a checkpoint has. Then there are no records to fetch.
@@ -60,11 +73,14 @@ pub struct Replayer<'a> {
 
 impl<'a> Replayer<'a> {
     /// Nothing expires in the store from here on, until [`finish`](Self::finish).
-    pub fn new(store: &Store, collections: &'a dyn Collections) -> Self {
+    pub fn new(store: &Store, collections: &'a Arc<dyn Collections>, has_threads: bool) -> Self {
+        store.shared().tier.get_or_init(|| Tier::new(Arc::clone(collections), has_threads));
         store.shared().is_replaying.store(true, std::sync::atomic::Ordering::Release);
         Self {
             session: store.session(),
-            collections,
+            collections: &**collections,
+            spiller: None,
+            has_loaded: false,
             overdue: Vec::new(),
             has_new_keys: false,
             skipped: None,
@@ -81,20 +97,36 @@ impl<'a> Replayer<'a> {
         })
     }
 
+    pub fn shared(&self) -> &Shared {
+        self.session.store().shared()
+    }
+
+    /// Adds the extents of a checkpoint, before any of its operations.
+    pub fn add_extents(&mut self, listing: Listing<'_>, segment: &Arc<Segment>) -> Result<(), Malformed> {
+        let extents = self.session.insist(|batch| Ok(Arc::clone(&batch.tables().extents)));
+        let shared = self.shared();
+        if listing.hash_seed != shared.hasher.seed || listing.index_bytes < shared.options.index_bytes as u64 {
+            return Err(Malformed);
+        }
+        shared.begin_spilling();
+        listing.add_to(&extents, &shared.spaces, segment)
+    }
+
     /// Applies the operations of each of `entries` in turn.
     pub fn apply<'e>(&mut self, entries: impl Iterator<Item = &'e [u8]>) -> Result<(), Unreplayable> {
         let store = self.session.store().clone();
         let mut group: Vec<(Key<'e>, Step<'e>)> = Vec::with_capacity(Batch::PREFETCH_KEYS);
         for mut ops in entries.map(Decoder) {
             while !ops.is_empty() {
-                let (database, key, step) = match (ops, Op::read_plain(&mut ops)) {
-                    (_, Some((key, value))) => (Database::default(), key, Step::Plain(value)),
-                    (start, None) => {
-                        let Subject { database, key, .. } = Op::read(&mut ops)?.subject;
-                        (database, key, Step::Stored(start))
-                    }
-                };
-                group.push((store.key(database, key), step));
+                group.push(match (ops, Op::read_plain(&mut ops)) {
+                    (_, Some((key, value))) => (store.key(Database::default(), key), Step::Plain(value)),
+                    (start, None) => match Op::read(&mut ops)? {
+                        Op { body: Body::Cold(hash, location), .. } => {
+                            (store.shared().hasher.nameless(hash), Step::Cold(location))
+                        }
+                        Op { subject, .. } => (store.key(subject.database, subject.key), Step::Stored(start)),
+                    },
+                });
                 if group.len() == Batch::PREFETCH_KEYS {
                     self.apply_group(&group)?;
                     group.clear();
@@ -105,7 +137,9 @@ impl<'a> Replayer<'a> {
     }
 
     fn apply_group(&mut self, mut group: &[(Key<'_>, Step<'_>)]) -> Result<(), Unreplayable> {
-        let Self { session, collections, overdue, has_new_keys, skipped, last_collection } = self;
+        let spills = self.shared().budget.spills();
+        let Self { session, collections, spiller, has_loaded, overdue, has_new_keys, skipped, last_collection } = self;
+        spiller.iter_mut().filter(|_| spills).for_each(|spiller| spiller.make_room(*has_loaded));
         if let Some(&(key, step)) = group.last().filter(|_| skipped.is_some()) {
             let is_edit = |mut start| matches!(Op::read(&mut start), Ok(Op { body: Body::Edit { .. }, .. }));
             *last_collection =
@@ -121,20 +155,31 @@ impl<'a> Replayer<'a> {
             }
             let mut transaction = batch.lock_nothing();
             // One gate costs less than so many latches. It is refused for a while whenever it has been in anyone's way.
-            let is_alone = expects_new_keys && transaction.lock_everything(&[]).is_ok();
+            let is_alone = expects_new_keys && !spills && transaction.lock_everything(&[]).is_ok();
+            if spills {
+                let named = group.iter().filter(|(_, step)| !matches!(step, Step::Cold(_)));
+                named.for_each(|(key, _)| transaction.read_ahead(key.hash()));
+                transaction.await_reads()?;
+            }
             while let Some(&(key, step)) = group.first() {
                 let applied = match step {
                     Step::Plain(value) => {
                         if !is_alone {
-                            transaction.latch(key.hash(), Access::Write)?;
+                            take(&mut transaction, key)?;
                         }
                         put(&mut transaction, key, Kind::STRING, value, Trailer { expiry: None, etag: 0 })
+                    }
+                    Step::Cold(location) => {
+                        transaction.latch(key.hash(), Access::Write)?;
+                        add_cold(&mut transaction, key.hash(), location)
                     }
                     Step::Stored(start) => lock_and_apply(&mut transaction, *collections, start, key, is_alone)?,
                 };
                 match (applied, &mut *skipped) {
                     (Ok(is_new), _) => *has_new_keys &= is_new,
-                    (Err(Unreplayable::Malformed), Some(skipped)) => *skipped += 1,
+                    (Err(Unreplayable::Malformed | Unreplayable::Refused(Error::Unreadable(_))), Some(skipped)) => {
+                        *skipped += 1
+                    }
                     (Err(error), _) => return Ok(Err(error)),
                 }
                 group = &group[1..];
@@ -173,6 +218,26 @@ impl<'a> Replayer<'a> {
 /// Says whether the key has begun a chain.
 type Applied = Result<bool, Unreplayable>;
 
+/// Locks a key for writing, at the least cost.
+#[inline(always)]
+fn take(transaction: &mut Transaction<'_>, key: Key<'_>) -> Result<(), Busy> {
+    match transaction.scope().shared.budget.spills() {
+        true => lock_in_general(transaction, key.hash()),
+        false => transaction.latch(key.hash(), Access::Write),
+    }
+}
+
+#[inline(never)]
+fn lock_in_general(transaction: &mut Transaction<'_>, hash: KeyHash) -> Result<(), Busy> {
+    transaction.lock(hash, Access::Write)
+}
+
+fn add_cold(transaction: &mut Transaction<'_>, hash: KeyHash, location: Location) -> Applied {
+    let extent = transaction.scope().tables.extents.find(location).ok_or(Malformed)?;
+    transaction.chain(hash)?.add_cold(location, &extent)?;
+    Ok(true)
+}
+
 #[inline(never)]
 fn lock_and_apply(
     transaction: &mut Transaction<'_>,
@@ -187,7 +252,7 @@ fn lock_and_apply(
         Body::Clear | Body::ClearAll | Body::Swap(_) => transaction.lock_everything(&[]),
         Body::Copy(database, source) => transaction
             .lock_many(&[(key.hash(), Access::Write), (transaction.key(database, source).hash(), Access::Write)]),
-        _ => transaction.latch(key.hash(), Access::Write),
+        _ => take(transaction, key),
     }?;
     Ok(match op.body {
         Body::Put(value) => put(transaction, key, op.subject.kind, value, op.subject.trailer),
@@ -197,6 +262,8 @@ fn lock_and_apply(
 
 #[inline(always)]
 fn put(transaction: &mut Transaction<'_>, key: Key<'_>, kind: Kind, value: &[u8], trailer: Trailer) -> Applied {
+    transaction.discard_damaged(key);
+    transaction.check_warm(key)?;
     let has_started = transaction.start(key, kind, value, trailer)?;
     if !has_started {
         let mut entry = transaction.modify(key)?;
@@ -224,10 +291,17 @@ fn apply_in_general(
         }
         _ => None,
     };
+    let starts_afresh = matches!(
+        op.body,
+        Body::Delete | Body::Patch { is_new: true, .. } | Body::Edit { is_new: true, .. } | Body::Copy(..)
+    );
+    if starts_afresh {
+        transaction.discard_damaged(key);
+    }
     let mut entry = transaction.modify(key)?;
     match op.body {
-        Body::Delete | Body::Patch { is_new: true, .. } | Body::Edit { is_new: true, .. } => _ = entry.remove()?,
         Body::Copy(..) => {}
+        _ if starts_afresh => _ = entry.remove()?,
         Body::ExpireElements { .. } if entry.get().and_then(Record::object).is_some() => {}
         _ if entry.get().is_some_and(|record| record.kind() == kind) => {}
         _ => return Err(Unreplayable::Malformed),
@@ -254,7 +328,7 @@ fn apply_in_general(
         }
         Body::Copy(..) => entry.set_owned(copied.ok_or(Malformed)?, trailer.expiry)?,
         Body::ExpireElements { now, most } => entry.change_object(|object| object.expire(now, most))?,
-        Body::Put(_) | Body::Delete | Body::Clear | Body::ClearAll | Body::Swap(_) => {}
+        Body::Put(_) | Body::Delete | Body::Clear | Body::ClearAll | Body::Swap(_) | Body::Cold(..) => {}
     }
     Ok(())
 }

@@ -16,6 +16,9 @@ const BLOCK_BYTES: usize = 256 << 10;
 /// One write to the disk. The operation log's may have to wait for it. With one more block, it fits two huge pages.
 const WRITE_BYTES: usize = 3 << 20;
 
+/// Under a cap it fits one, since several are on their way at a time.
+const CAPPED_WRITE_BYTES: usize = 1 << 20;
+
 /// Gives full sectors to the disk, and returns others to fill.
 type Exchange<'a> = &'a mut dyn FnMut(Sectors) -> io::Result<Sectors>;
 
@@ -23,6 +26,7 @@ struct Output<'a> {
     writer: Writer,
     payload: Vec<u8>,
     spare: Sectors,
+    write_bytes: usize,
     exchange: Exchange<'a>,
     outcome: io::Result<()>,
 }
@@ -33,7 +37,7 @@ impl Output<'_> {
             self.writer.push(kind, 0, &self.payload);
         }
         self.payload.clear();
-        if self.writer.buffered_bytes() >= WRITE_BYTES {
+        if self.writer.buffered_bytes() >= self.write_bytes {
             let full = self.writer.take(mem::take(&mut self.spare));
             self.outcome = (self.exchange)(full).map(|spare| self.spare = spare);
         }
@@ -88,7 +92,12 @@ fn fill(
     between: &mut dyn FnMut() -> ControlFlow<()>,
 ) -> io::Result<Writer> {
     let (payload, spare) = Default::default();
-    let mut output = Output { writer: Writer::new(head), payload, spare, exchange, outcome: Ok(()) };
+    let write_bytes = if walk.store().is_capped() { CAPPED_WRITE_BYTES } else { WRITE_BYTES };
+    let mut output = Output { writer: Writer::new(head), payload, spare, write_bytes, exchange, outcome: Ok(()) };
+    for block in mem::take(&mut walk.catalogue).blocks() {
+        output.payload.extend(block);
+        output.push(BlockKind::Extents);
+    }
     while output.outcome.is_ok() && walk.step(&mut output) {
         if between().is_break() {
             return Err(io::ErrorKind::Interrupted.into());

@@ -1,4 +1,4 @@
-//! The keeper's thread, and the scribe's.
+//! The threads of the keeper, the scribe and the spiller.
 
 use std::io;
 use std::panic::{self, AssertUnwindSafe};
@@ -7,6 +7,7 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use super::{Control, Durability, Keeper, Refusal, lock};
+use crate::driver::Progress;
 use crate::epoch::Regime;
 
 /// How often the keeper looks at the save points.
@@ -14,6 +15,9 @@ const KEEPER_TICK: Duration = Duration::from_millis(250);
 
 /// How long a write may stay in the ring while nobody waits for it.
 const SCRIBE_TICK: Duration = Duration::from_millis(10);
+
+/// How often the spiller looks for work that nobody wakes it for.
+const SPILLER_TICK: Duration = Duration::from_millis(50);
 
 /// The threads of a store's durability. They end once it has closed, or has failed to recover.
 pub struct Threads([JoinHandle<()>; 2]);
@@ -39,10 +43,15 @@ impl Threads {
             if outcome.is_err() {
                 keeper.durability.update(|control| control.is_closed = true);
             }
+            let spiller = start_spiller(&keeper.durability).unwrap_or_else(|error| {
+                tracing::error!("cannot start store-spiller, so the process ends: {error}");
+                std::process::abort()
+            });
             recovered(outcome);
             while keeper.tend(Instant::now(), &mut || ()) {
                 wait_for_work(&keeper.durability);
             }
+            spiller.into_iter().for_each(|thread| _ = thread.join());
             waker.unpark();
         })?;
         Ok(Self([keeper, scribe]))
@@ -52,6 +61,23 @@ impl Threads {
     pub fn join(self) {
         self.0.into_iter().for_each(|thread| _ = thread.join());
     }
+}
+
+/// If the store spills.
+fn start_spiller(durability: &Durability) -> io::Result<Option<JoinHandle<()>>> {
+    let (own, tier) = (durability.clone(), durability.0.store.shared().tier.get());
+    let Some(tier) = tier.filter(|_| lock(&durability.0.spiller).is_some()) else { return Ok(None) };
+    let thread = spawn("store-spiller", move || {
+        while let Some(progress) = own.step_spiller(Instant::now()).filter(|_| !lock(&own.0.control).is_closed) {
+            match progress {
+                Progress::Worked => {}
+                Progress::Blocked => thread::sleep(Duration::from_millis(1)),
+                Progress::Idle => thread::park_timeout(SPILLER_TICK),
+            }
+        }
+    })?;
+    tier.spiller.get_or_init(|| thread.thread().clone());
+    Ok(Some(thread))
 }
 
 fn wait_for_work(durability: &Durability) {

@@ -13,7 +13,7 @@ pub enum Phase {
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Version(pub bool);
 
-/// What durability asks of a transaction. It is read once the transaction has its latches, and holds to its end.
+/// What the disk asks of a transaction. It is read once the transaction has its latches, and holds to its end.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Regime(u8);
 
@@ -27,7 +27,9 @@ impl Regime {
     pub const COMMITS: Self = Self(1 << 5);
     /// Writes wait, since the store is closing.
     pub const PAUSES: Self = Self(1 << 6);
-    const DEMANDS: u8 = Self::CUTS.0 | Self::LOGS.0 | Self::COMMITS.0 | Self::PAUSES.0;
+    /// A key may be on disk. It stays so for good.
+    pub const SPILLS: Self = Self(1 << 7);
+    const DEMANDS: u8 = Self::CUTS.0 | Self::LOGS.0 | Self::COMMITS.0 | Self::PAUSES.0 | Self::SPILLS.0;
 
     #[inline]
     pub fn has(self, part: Self) -> bool {

@@ -4,6 +4,7 @@ use super::Latch;
 use crate::log::PackedAddress;
 use crate::memory::Zeroed;
 use crate::sync::{AtomicU32, AtomicU64, Ordering, sized};
+use crate::tier::Location;
 
 pub const BUCKET_BYTES: usize = 64;
 pub const ENTRIES: usize = sized(7, 2);
@@ -42,6 +43,18 @@ impl Bucket {
         Entry(self.entries.iter().map(matching).fold(0, |found, word| found | word))
     }
 
+    /// The entries that lead to chains. Which those are is found with no branch, since cold ones may lie anywhere between them.
+    #[inline]
+    pub fn published(&self) -> impl Iterator<Item = Entry> + use<> {
+        let entries = self.entries.each_ref().map(Entry::load);
+        let mut left = entries.iter().rev().fold(0u32, |left, entry| left << 1 | u32::from(entry.0 as i64 > 0));
+        std::iter::from_fn(move || {
+            let entry = entries.get(left.trailing_zeros() as usize).copied();
+            left &= left.wrapping_sub(1);
+            entry
+        })
+    }
+
     /// The first empty entry, found with no branch either.
     #[inline]
     pub fn vacancy(&self) -> Option<&AtomicU64> {
@@ -60,13 +73,14 @@ impl Tag {
     pub const MASK: u64 = (1 << Self::BITS) - 1;
 }
 
-/// From the low bits up: the address of a chain's newest record, the chain's tag, and whether it is tentative.
+/// From the low bits up: the address of a chain's newest record, the chain's tag, and a mark that hides it from lookups. A
+/// marked entry is *cold* if it has a record's [`Location`] on disk for its address, and *tentative* if it has nothing there.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Entry(pub u64);
 
 impl Entry {
     pub const EMPTY: Self = Self(0);
-    const TENTATIVE: u64 = 1 << 63;
+    const MARK: u64 = 1 << 63;
 
     #[inline]
     pub fn new(tag: Tag, head: PackedAddress) -> Self {
@@ -79,8 +93,18 @@ impl Entry {
     }
 
     #[inline]
-    pub fn tentative(self) -> Self {
-        Self(self.0 | Self::TENTATIVE)
+    pub fn tentative(tag: Tag) -> Self {
+        Self(Self::MARK | tag.0 << PackedAddress::BITS)
+    }
+
+    #[inline]
+    pub fn cold(tag: Tag, location: Location) -> Self {
+        Self(Self::tentative(tag).0 | location.bits())
+    }
+
+    #[inline]
+    pub fn location(self) -> Option<Location> {
+        Location::from_bits(self.0 & PackedAddress::MASK).filter(|_| self.0 & Self::MARK != 0)
     }
 
     #[inline]
@@ -99,6 +123,13 @@ impl Entry {
         self.0 >> PackedAddress::BITS == tag.0
     }
 
+    /// Whether the two have the same tag and the same mark.
+    #[inline]
+    pub fn is_like(self, other: Self) -> bool {
+        self.0 >> PackedAddress::BITS == other.0 >> PackedAddress::BITS
+    }
+
+    /// Only for an entry that is published or empty.
     #[inline]
     pub fn head(self) -> Option<PackedAddress> {
         PackedAddress::from_low_bits(self.0)

@@ -9,6 +9,7 @@ use super::{Access, Index};
 use crate::epoch::{Gate, Phase};
 use crate::log::PackedAddress;
 use crate::sync::Ordering;
+use crate::tier::Location;
 use crate::{Busy, Error, KeyHash};
 
 /// A bucket's latch, released on drop. The bucket cannot split meanwhile.
@@ -158,10 +159,37 @@ impl<'a> Hold<'a> {
 
     /// Every chain in the bucket: a hash that leads to it, and its newest record. `hash` is any of this bucket.
     pub fn chains(self, hash: KeyHash) -> impl Iterator<Item = (KeyHash, PackedAddress)> + 'a {
-        let first_bits = self.index.first_bits;
-        let low = hash.0 & ((1 << first_bits) - 1);
+        let entries = self.index.with_overflow(self.bucket).flat_map(Bucket::published);
+        entries.filter_map(move |entry| Some((self.hash_of(hash, entry), entry.head()?)))
+    }
+
+    /// As `chains`, for the records on disk.
+    pub fn all_cold(self, hash: KeyHash) -> impl Iterator<Item = (KeyHash, Location)> + 'a {
         let entries = self.index.cells(self.bucket).map(Entry::load);
-        entries.filter_map(move |entry| Some((KeyHash(entry.tag().0 << first_bits | low), entry.head()?)))
+        entries.filter_map(move |entry| Some((self.hash_of(hash, entry), entry.location()?)))
+    }
+
+    #[inline]
+    fn hash_of(self, neighbour: KeyHash, entry: Entry) -> KeyHash {
+        let first_bits = self.index.first_bits;
+        KeyHash(entry.tag().0 << first_bits | neighbour.0 & ((1 << first_bits) - 1))
+    }
+
+    /// The records on disk that may have a key with this hash.
+    #[inline]
+    pub fn cold(self, hash: KeyHash) -> impl Iterator<Item = Location> + 'a {
+        let marked = Entry::tentative(self.index.tag(hash));
+        let entries = self.index.cells(self.bucket).map(Entry::load);
+        entries.filter(move |entry| entry.is_like(marked)).filter_map(Entry::location)
+    }
+
+    /// Whether there is one of those. It has no branch for each entry, since most keys have none.
+    #[inline]
+    pub fn has_cold(self, hash: KeyHash) -> bool {
+        let marked = Entry::tentative(self.index.tag(hash));
+        let has =
+            |bucket: &Bucket| bucket.entries.iter().fold(false, |has, cell| has | Entry::load(cell).is_like(marked));
+        self.index.with_overflow(self.bucket).any(has)
     }
 
     /// Makes `new` the newest record of a chain, if `expected` still is. A hold for reading is enough for the index.
@@ -197,8 +225,21 @@ impl HoldMut<'_> {
 
     /// Ends the chain of `hash`, whose last record is `head`.
     pub fn remove(&mut self, hash: KeyHash, head: PackedAddress) {
+        self.remove_entry(Entry::new(self.0.index.tag(hash), head));
+    }
+
+    pub fn add_cold(&mut self, hash: KeyHash, location: Location) -> Result<(), Error> {
         let Hold { index, bucket } = self.0;
-        let removed = Entry::new(index.tag(hash), head);
+        index.claim(bucket, Entry::cold(index.tag(hash), location)).map(drop)
+    }
+
+    pub fn remove_cold(&mut self, hash: KeyHash, location: Location) {
+        self.remove_entry(Entry::cold(self.0.index.tag(hash), location));
+    }
+
+    #[inline]
+    fn remove_entry(&mut self, removed: Entry) {
+        let Hold { index, bucket } = self.0;
         if index.overflow.after(bucket).is_some() {
             index.repack(bucket, |entry| entry != removed);
         } else {
@@ -210,7 +251,7 @@ impl HoldMut<'_> {
 #[cfg(all(test, not(loom)))]
 #[test]
 fn a_writer_that_fails_on_its_second_latch_keeps_readers_from_its_first() {
-    let (index, [first, second]) = (Index::new(128, None).unwrap(), [KeyHash(0), KeyHash(1)]);
+    let (index, [first, second]) = (Index::new(128, None, 29).unwrap(), [KeyHash(0), KeyHash(1)]);
     let _reader = index.latch(second, Access::Read, Phase::Rest).unwrap();
     let fails = || index.latch_all(&[(second, Access::Write), (first, Access::Write)], Phase::Rest).is_err();
     // A thread that is held up between the two may find the claim lapsed.

@@ -7,6 +7,8 @@
 //! Lookups and inserts are latch-free among themselves, and a bucket never has two published entries with one tag.
 //! Removing an entry and splitting a bucket move entries, and need the bucket's latch for writing. A lookup with no
 //! latch may miss an entry that is moving, so it serves only as a hint for prefetching.
+//!
+//! A record on disk is in no chain. It has a cold entry to itself, with its key's tag, so several may share a tag.
 
 mod bucket;
 mod buckets;
@@ -39,6 +41,8 @@ pub struct Index {
     /// The base-2 logarithm of the first size.
     first_bits: u32,
     max_len: usize,
+    /// It is crowded with so many overflow buckets for a hundred main ones.
+    crowded_percent: usize,
     overflow: OverflowPool,
 }
 
@@ -66,7 +70,7 @@ pub enum Peek<'a> {
 
 impl Index {
     /// Both sizes are powers of two.
-    pub fn new(bytes: usize, max_bytes: Option<usize>) -> Result<Self, Error> {
+    pub fn new(bytes: usize, max_bytes: Option<usize>, crowded_percent: usize) -> Result<Self, Error> {
         let len = bytes / BUCKET_BYTES;
         let most = (len << (Tag::BITS - KEPT_TAG_BITS)).min(MAX_BUCKETS);
         let buckets = Buckets::new()?;
@@ -76,6 +80,7 @@ impl Index {
             len: AtomicUsize::new(len),
             first_bits: len.ilog2(),
             max_len: max_bytes.map_or(most, |bytes| most.min(bytes / BUCKET_BYTES)),
+            crowded_percent,
             overflow: OverflowPool::new()?,
         })
     }
@@ -134,10 +139,33 @@ impl Index {
     }
 
     /// The chains in the main bucket of `hash`, seen without its latch.
+    pub fn peek_all(&self, hash: KeyHash) -> impl Iterator<Item = PackedAddress> {
+        self.bucket_for(hash).published().filter_map(Entry::head)
+    }
+
+    /// Whether the bucket of `hash` has no entry, seen without its latch.
     ///
     /// It looks from the back, because a removal moves entries to the front: so it cannot miss them all.
-    pub fn peek_all(&self, hash: KeyHash) -> impl Iterator<Item = PackedAddress> {
-        self.bucket_for(hash).entries.iter().rev().filter_map(|cell| Entry::load(cell).head())
+    pub fn looks_empty(&self, hash: KeyHash) -> bool {
+        self.bucket_for(hash).entries.iter().rev().all(|cell| Entry::load(cell).is_empty())
+    }
+
+    /// As `peek_all`, with those in its first overflow bucket. Says whether there is yet another.
+    #[inline]
+    pub fn peek_deeper(&self, hash: KeyHash, mut visit: impl FnMut(PackedAddress)) -> bool {
+        let mut next = Some(self.bucket_for(hash));
+        for _ in 0..2 {
+            let Some(bucket) = next else { break };
+            bucket.published().filter_map(Entry::head).for_each(&mut visit);
+            next = self.overflow.after(bucket);
+        }
+        next.is_some()
+    }
+
+    /// Where to prefetch the first overflow bucket of `hash`, if it has one.
+    #[inline]
+    pub fn overflow_pointer(&self, hash: KeyHash) -> Option<*const u8> {
+        self.overflow.after(self.bucket_for(hash)).map(|bucket| std::ptr::from_ref(bucket).cast())
     }
 
     #[inline]
@@ -156,17 +184,17 @@ impl Index {
     /// would let two threads put one tag into two entries. Of two claims the earlier entry's stands, since rivals that
     /// both stepped back could do so for ever.
     fn insert(&self, bucket: &Bucket, tag: Tag, head: PackedAddress) -> Result<bool, Error> {
-        let entry = Entry::new(tag, head);
+        let (entry, tentative) = (Entry::new(tag, head), Entry::tentative(tag));
         let mut patience = Patience::short();
         let mut settled = |cell: &AtomicU64| loop {
             match Entry::load(cell) {
-                other if other.tag() == tag && other == other.tentative() => patience.wait_or_sleep(),
+                other if other == tentative => patience.wait_or_sleep(),
                 other => return other,
             }
         };
-        let has_tag = |other: Entry| other.tag() == tag && !other.is_empty();
+        let has_tag = |other: Entry| other == tentative || (other.is_published_with(tag) && !other.is_empty());
         loop {
-            let claimed = self.claim(bucket, entry.tentative())?;
+            let claimed = self.claim(bucket, tentative)?;
             // Of two threads that have both claimed, at least one sees the other.
             fence(Ordering::SeqCst);
             let mut cells = self.cells(bucket);

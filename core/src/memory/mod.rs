@@ -51,3 +51,9 @@ pub fn trim_heap() {
         libc::malloc_trim(0);
     }
 }
+
+/// What the process has resident. `None` without /proc, or while there is no descriptor to spare.
+pub fn resident_bytes() -> Option<u64> {
+    let pages = std::fs::read_to_string("/proc/self/statm").ok()?.split(' ').nth(1)?.parse::<u64>().ok()?;
+    Some(pages * rustix::param::page_size() as u64)
+}

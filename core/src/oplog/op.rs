@@ -5,7 +5,8 @@
 use crate::coding::{Decoder, Encoder, Malformed};
 use crate::memory::{SHORT_BYTES, copy};
 use crate::record::{Slot, Trailer};
-use crate::{Database, Kind, Object, UnixMillis};
+use crate::tier::Location;
+use crate::{Database, KeyHash, Kind, Object, UnixMillis};
 
 /// The numbers are stored, so they never change.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -22,6 +23,7 @@ pub enum Code {
     Clear = 10,
     ClearAll = 11,
     Swap = 12,
+    Cold = 13,
 }
 
 const CODE_MASK: u8 = 0x0f;
@@ -133,6 +135,8 @@ pub enum Body<'a> {
     Clear,
     ClearAll,
     Swap(Database),
+    /// Only in a checkpoint: adds a key whose record is on disk.
+    Cold(KeyHash, Location),
 }
 
 #[derive(Clone, Copy)]
@@ -186,10 +190,19 @@ impl<'a> Op<'a> {
             () if is(Code::Clear) => Body::Clear,
             () if is(Code::ClearAll) => Body::ClearAll,
             () if is(Code::Swap) => Body::Swap(database(from)?),
+            () if is(Code::Cold) => {
+                Body::Cold(KeyHash(from.number()?), Location::from_bits(from.number()?).ok_or(Malformed)?)
+            }
             () => return Err(Malformed),
         };
         Ok(Self { subject, body })
     }
+}
+
+pub fn write_cold(hash: KeyHash, location: Location, out: &mut Vec<u8>) {
+    Subject::bare(Database::default(), &[]).begin(Code::Cold, out);
+    out.put_number(hash.0);
+    out.put_number(location.bits());
 }
 
 /// Begins an entry: operations of `len` bytes that happen together. An old one is in its log's checkpoint already.

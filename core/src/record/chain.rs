@@ -2,22 +2,23 @@
 //!
 //! A chain holds only live records, one for each key and space, in descending order of address. Every change to a
 //! record is an [`overwrite`], or goes through [`ChainMut`], which keeps the counters, free lists and timers in step,
-//! and lets a running checkpoint save the record first.
+//! lets a running checkpoint save the record first, and parts it from its twin on disk.
 #![allow(unsafe_code)]
 
 use super::header::{Flag, Link, Shape};
 use super::heap::{Heap, HeapPart, Object};
 use super::lookup::is_for;
-use super::slot::{Header, KeyPart, Slot, SlotMut, Trailer, ValuePart, bytes_needed};
+use super::slot::{HEAP_KEY_BYTES, Header, KeyPart, Slot, SlotMut, Trailer, ValuePart, bytes_needed};
 use super::{Kind, key_is_inline, key_part, value_is_inline};
 use crate::batch::Scope;
 use crate::database::Space;
 use crate::expiry::Timer;
 use crate::index::HoldMut;
 use crate::interest::{Name, Stir};
-use crate::log::{Address, Log, PackedAddress, SizeClass};
+use crate::log::{Address, Log, PackedAddress, SizeClass, WORD_BYTES};
 use crate::memory::copy;
 use crate::session::Local;
+use crate::tier::Location;
 use crate::{Database, Error, Key, KeyHash, UnixMillis};
 
 /// Upkeep removes so many of an object's expired elements at a time: a few milliseconds' worth.
@@ -103,7 +104,7 @@ struct Position<'a> {
 pub struct ChainMut<'a> {
     pub(super) scope: Scope<'a>,
     pub(super) local: &'a mut Local,
-    hold: HoldMut<'a>,
+    pub(super) hold: HoldMut<'a>,
     pub(super) hash: KeyHash,
     head: Option<PackedAddress>,
     /// Always a live record of this chain, with its true neighbour.
@@ -160,31 +161,38 @@ impl<'a> ChainMut<'a> {
         (self.at.map(|at| (at.address, unsafe { Slot::new(at.header) })), self.local)
     }
 
-    /// Moves the cursor to this key's record, or to none. An expired record is removed on the way.
+    /// Moves the cursor to this key's record, or to none.
     #[inline(always)]
-    pub fn seek_key(&mut self, space: Space, key: &[u8]) {
+    pub fn seek(&mut self, space: Space, key: &[u8]) {
         while self.current().is_some_and(|slot| !is_for(slot, space, key)) {
             self.step();
         }
+    }
+
+    /// As `seek`, for the record at `address`.
+    pub fn seek_address(&mut self, address: Address) {
+        while self.at.is_some_and(|at| at.address != address) {
+            self.step();
+        }
+    }
+
+    /// As `seek`, and an expired record is removed.
+    #[inline(always)]
+    pub fn seek_key(&mut self, space: Space, key: &[u8]) {
+        self.seek(space, key);
         if self.current().is_some_and(|slot| self.scope.clock.has_passed(slot.expiry())) && self.scope.shared.expires()
         {
             self.remove_expired();
         }
     }
 
-    /// Removes the record at the cursor, whose time has passed. A watch finds that out by the clock, but a waiter must
-    /// be told.
+    /// Removes the record at the cursor, whose time has passed.
     #[cold]
     fn remove_expired(&mut self) {
-        let shared = self.scope.shared;
-        if let Some(slot) = self.current().filter(|_| shared.interests.are_used())
-            && let Some(database) = shared.spaces.database_of(slot.link().space())
-        {
-            let name = Name { hash: slot.hash(&shared.hasher), database };
-            shared.interests.stir(name, None, Stir::Waiters, &mut self.local.due);
+        let scope = self.scope;
+        if let (Some((_, slot)), local) = self.current_and_local() {
+            local.note_expiry(scope, slot.link().space(), slot.key());
         }
-        self.local.counters.expired.add(1);
-        self.record_expiry(None);
         self.remove();
     }
 
@@ -217,7 +225,7 @@ impl<'a> ChainMut<'a> {
             let has_expired = expires && most > 0 && clock.has_passed(slot.element_expiry());
             // With no memory for a copy of the record, its elements stay until the next try.
             if has_expired && self.change_object(|object| object.expire(clock.now(), most)).is_ok() {
-                self.record_expiry(Some(most));
+                self.record_expired_elements(most);
             }
             return false;
         }
@@ -233,15 +241,32 @@ impl<'a> ChainMut<'a> {
 
     /// Leaves no live record of this chain at `address`, which is read-only: it is copied, or dropped if garbage.
     pub fn evacuate(mut self, address: Address) -> Result<(), Error> {
-        while self.at.is_some_and(|at| at.address != address) {
-            self.step();
-        }
+        self.seek_address(address);
         if self.remove_if_garbage(0) {
             return Ok(());
         }
-        self.prepare();
+        self.prepare_to_move();
         let Some(slot) = self.current() else { return Ok(()) };
-        self.write_new(slot.link().space(), &[], Contents::of(slot), slot.shape().stamp())
+        self.write_new(slot.link().space(), &[], Contents::of(slot), slot.shape().stamp(), slot.twin())
+    }
+
+    /// Adds a record for `key`, which has none in memory. It has `twin` if its slot can be large enough for that.
+    pub(super) fn add(&mut self, space: Space, key: &[u8], contents: Contents, twin: Location) -> Result<(), Error> {
+        self.at = None;
+        self.prepare();
+        let key_bytes = if key_is_inline(self.log(), key.len()) { key.len() } else { HEAP_KEY_BYTES };
+        let twin = (contents.bytes_needed(key_bytes) + WORD_BYTES <= self.log().max_slot_bytes()).then_some(twin);
+        self.write_new(space, key, contents, self.scope.clock.stamp, twin)?;
+        self.arm(None, self.current().and_then(Slot::deadline));
+        Ok(())
+    }
+
+    /// Takes the twin from the record at the cursor, if it has one.
+    #[inline]
+    pub(super) fn take_twin(&mut self) -> Option<Location> {
+        let twin = self.current()?.twin()?;
+        self.at?.header.forget_twin();
+        Some(twin)
     }
 
     /// Removes the record at the cursor, which then is at none.
@@ -317,7 +342,7 @@ impl<'a> ChainMut<'a> {
                 self.count_contents(slot.shared(), 1);
                 displaced.into_iter().for_each(|heap| self.free(heap));
             }
-            None => self.write_new(space, key, contents, stamp)?,
+            None => self.write_new(space, key, contents, stamp, None)?,
         }
         self.arm(old_deadline, self.current().and_then(Slot::deadline));
         Ok(())
@@ -339,14 +364,21 @@ impl<'a> ChainMut<'a> {
     }
 
     /// Puts a new record at the head of the chain, in place of the one at the cursor if there is one.
-    fn write_new(&mut self, space: Space, key: &[u8], contents: Contents, stamp: u32) -> Result<(), Error> {
+    fn write_new(
+        &mut self,
+        space: Space,
+        key: &[u8],
+        contents: Contents,
+        stamp: u32,
+        twin: Option<Location>,
+    ) -> Result<(), Error> {
         let (log, replaced) = (self.log(), self.at);
         // SAFETY: the record is live, and stays unchanged until the last use of `old`.
         let old = replaced.map(|at| unsafe { Slot::new(at.header) });
         let key = old.map_or_else(|| key_part(log, key, self.hash), |old| Ok(old.key_part()))?;
         let previous = replaced.filter(|at| at.newer.is_none()).map_or(self.head, |at| at.header.link().previous());
 
-        let bytes = contents.bytes_needed(key.slot_bytes());
+        let bytes = contents.bytes_needed(key.slot_bytes()) + twin.map_or(0, |_| WORD_BYTES);
         let link = Link::new(previous, space, contents.kind);
         let link = old.map_or(link, |old| link.with_heat(old.link().heat()));
         let (address, mut slot) = self.create(SizeClass::fitting(bytes), link, key)?;
@@ -355,6 +387,9 @@ impl<'a> ChainMut<'a> {
             _ => &[],
         };
         slot.reshape(contents.value, contents.trailer, stamp);
+        if let Some(twin) = twin {
+            slot.set_twin(twin);
+        }
         if let Err(error) = self.publish(address.pack()) {
             self.discard(slot, address);
             return Err(error);

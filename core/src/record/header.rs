@@ -47,13 +47,21 @@ impl Heat {
     pub const NEW: Self = Self(1);
     /// A read makes a record hot. It takes two writes, since a new key often gets one more for its expiry.
     pub const HOT: Self = Self(3);
-    pub const MOST: Self = Self(Link::HEAT.max() as u8);
+    pub const MOST: Self = Self(15);
+    /// The record has come from the disk for a use that is still to come, and that makes it new.
+    pub const FETCHED: Self = Self(16);
     pub const READ: u8 = 2;
     pub const WRITE: u8 = 1;
 
     #[inline]
     pub fn after(self, step: u8) -> Self {
-        Self(self.max(Self::NEW).0 + step).min(Self::MOST)
+        if self == Self::FETCHED { Self::NEW } else { Self(self.max(Self::NEW).0 + step).min(Self::MOST) }
+    }
+
+    /// From `COLD` to `MOST`.
+    #[inline]
+    pub fn level(self) -> Self {
+        if self == Self::FETCHED { Self::NEW } else { self }
     }
 }
 
@@ -65,7 +73,7 @@ impl Link {
     const PREVIOUS: Field = Field::first(PackedAddress::BITS);
     const SPACE: Field = Self::PREVIOUS.then(Space::BITS);
     const KIND: Field = Self::SPACE.then(u8::BITS);
-    const HEAT: Field = Self::KIND.then(4);
+    const HEAT: Field = Self::KIND.then(5);
 
     #[inline]
     pub fn new(previous: Option<PackedAddress>, space: Space, kind: Kind) -> Self {
@@ -112,7 +120,7 @@ impl Link {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Shape(pub u64);
 
-/// One of a shape's eight flags. One is free.
+/// One of a shape's eight flags.
 #[derive(Clone, Copy)]
 pub enum Flag {
     /// The record has left its chain, and owns nothing on the heap.
@@ -125,6 +133,8 @@ pub enum Flag {
     /// The object has an element with an expiry.
     Perishable,
     HasEtag,
+    /// The same record is on disk, and the slot has its location.
+    HasTwin,
 }
 
 impl Shape {

@@ -3,6 +3,7 @@
 use std::any::Any;
 use std::sync::Arc;
 
+use crate::coding::Malformed;
 use crate::{Error, MAX_LENGTH, UnixMillis};
 
 /// Bytes too long for a slot.
@@ -19,6 +20,16 @@ pub trait Object: Any + Send + Sync {
 
     /// Shows `part` the changes that build it from an absent key, some at a time.
     fn describe(&self, part: &mut dyn FnMut(&[u8]));
+
+    /// As `describe`, in an order that keeps a cursor valid in what [`rebuild`](Self::rebuild) makes of the changes.
+    fn describe_in_order(&self, part: &mut dyn FnMut(&[u8])) {
+        self.describe(part);
+    }
+
+    /// Applies one part of a description to an object that began [blank](crate::durable::Collections::blank).
+    fn rebuild(&mut self, _changes: &[u8]) -> Result<(), Malformed> {
+        Err(Malformed)
+    }
 
     /// The earliest expiry of an element, in constant time.
     fn next_expiry(&self) -> Option<UnixMillis>;

@@ -5,6 +5,7 @@
 //! A checkpoint reads records with no latch too, under a lock of its own that writers take before their first change.
 
 mod chain;
+mod cold;
 mod header;
 mod heap;
 mod lookup;
@@ -16,6 +17,7 @@ use std::fmt;
 
 use bytes::Bytes;
 pub use chain::{ChainMut, Contents, UPKEEP_ELEMENTS, overwrite};
+pub use cold::save_cold;
 pub use header::Heat;
 use header::Shape;
 pub use heap::{Heap, HeapPart, Object, heap_from};
@@ -117,7 +119,7 @@ impl<'a> Record<'a> {
     /// How much the key has been used, from 0 to 15. Eviction takes it down.
     #[doc(hidden)]
     pub fn heat(self) -> u8 {
-        self.slot.link().heat().0
+        self.slot.link().heat().level().0
     }
 
     /// The memory that the key takes: its slot, what it has on the heap, and its entry in the index.

@@ -1,11 +1,12 @@
 //! The bytes of one slot.
 //!
 //! ```text
-//! | link | shape | key | value | unused | ETag | expiry |
+//! | link | shape | key | value | unused | twin | ETag | expiry |
 //! ```
 //!
 //! The last two, the trailer, are there only if the shape says so, and sit at the end so that they come and go without
-//! moving the value. A key too long for a slot is a pointer and its hash; a value too long, or an object, is a pointer.
+//! moving the value. A record that has come from the disk has the location of its twin there, until its first change.
+//! A key too long for a slot is a pointer and its hash; a value too long, or an object, is a pointer.
 //! Each pointer owns one count of its `Arc` for as long as the record lives. A key's bytes never change until the slot
 //! is reused.
 #![allow(unsafe_code)]
@@ -20,6 +21,7 @@ use crate::key::Hasher;
 use crate::log::{Address, Log, PackedAddress, SizeClass, WORD_BYTES};
 use crate::memory::{Word, copy};
 use crate::sync::Ordering;
+use crate::tier::Location;
 use crate::time::Clock;
 use crate::{KeyHash, UnixMillis};
 
@@ -125,6 +127,11 @@ impl<'a> Header<'a> {
     /// Only under the bucket's latch for writing.
     pub fn set_previous(self, previous: Option<PackedAddress>) {
         self.set_link(self.link().with_previous(previous));
+    }
+
+    /// Only under the bucket's latch for writing.
+    pub fn forget_twin(self) {
+        self.set_shape(self.shape().with(Flag::HasTwin, false));
     }
 
     #[inline]
@@ -291,6 +298,19 @@ impl<'a> Slot<'a> {
         Trailer { expiry: self.expiry(), etag: etag.unwrap_or(0) }
     }
 
+    /// Where the disk has the same record.
+    #[inline]
+    pub fn twin(self) -> Option<Location> {
+        // SAFETY: this is the type and place that `SlotMut` writes.
+        unsafe { self.flagged(Flag::HasTwin, twin_offset(self.shape)) }
+    }
+
+    /// The last millisecond in which the key, and any of its elements, lives.
+    pub fn end(self) -> Option<UnixMillis> {
+        let last = self.object().filter(|_| self.shape.has(Flag::Perishable)).and_then(Object::last_expiry);
+        self.expiry().into_iter().chain(last).min()
+    }
+
     /// The earliest expiry among the object's elements.
     #[inline]
     pub fn element_expiry(self) -> Option<UnixMillis> {
@@ -377,6 +397,11 @@ fn etag_offset(shape: Shape) -> usize {
     expiry_offset(shape).wrapping_sub(usize::from(shape.has(Flag::HasExpiry)) * WORD_BYTES)
 }
 
+#[inline]
+fn twin_offset(shape: Shape) -> usize {
+    etag_offset(shape).wrapping_sub(usize::from(shape.has(Flag::HasEtag)) * WORD_BYTES)
+}
+
 /// The size of slot that a record needs.
 #[inline]
 pub fn bytes_needed(key_bytes: usize, value_bytes: usize, trailer_bytes: usize) -> usize {
@@ -447,7 +472,8 @@ impl<'a> SlotMut<'a> {
             .with(Flag::Object, object.is_some())
             .with(Flag::Perishable, object.is_some_and(|object| object.next_expiry().is_some()))
             .with(Flag::HasExpiry, trailer.expiry.is_some())
-            .with(Flag::HasEtag, trailer.etag != 0);
+            .with(Flag::HasEtag, trailer.etag != 0)
+            .with(Flag::HasTwin, false);
         let body = Word::bytes_mut(self.0.body());
         // SAFETY: the value and the trailer fit, as checked above. The new shape no longer owns the displaced pointer.
         unsafe {
@@ -483,6 +509,17 @@ impl<'a> SlotMut<'a> {
             let mut object = ManuallyDrop::new(Arc::from_raw(pointer));
             Arc::get_mut(&mut object).map(|object| &mut *std::ptr::from_mut(object))
         }
+    }
+
+    /// The slot must have a word to spare, and keep its value and its trailer for as long as it has the twin.
+    pub fn set_twin(&mut self, twin: Location) {
+        let slot = self.shared();
+        let used = bytes_needed(slot.shape.key_bytes(), slot.value_part().slot_bytes(), slot.trailer().slot_bytes());
+        let shape = slot.shape.with(Flag::HasTwin, true);
+        assert!(used + WORD_BYTES <= shape.class().bytes());
+        // SAFETY: the word lies between the value and the trailer, as checked above.
+        unsafe { Word::bytes_mut(self.0.body()).add(twin_offset(shape)).cast::<Location>().write_unaligned(twin) };
+        self.0.set_shape(shape);
     }
 
     pub fn set_perishable(&mut self, is_perishable: bool) {

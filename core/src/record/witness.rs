@@ -7,14 +7,16 @@ use super::ChainMut;
 use super::slot::{Header, Slot};
 use crate::batch::Scope;
 use crate::coding::Encoder;
+use crate::database::Space;
 use crate::epoch::Regime;
+use crate::interest::{Name, Stir};
 use crate::log::Address;
 use crate::oplog::{Code, Lent, Subject};
 use crate::session::Local;
 use crate::{Database, Key};
 
 /// A session hands what it has saved to the checkpoint at this size, or when its batch ends.
-const SAVED_BYTES: usize = 256 << 10;
+pub(super) const SAVED_BYTES: usize = 256 << 10;
 
 /// How a write is best told.
 #[derive(Clone, Copy)]
@@ -52,6 +54,16 @@ impl ChainMut<'_> {
 
     #[inline(never)]
     fn prepare_witnesses(&mut self) {
+        self.prepare_to_move();
+        if let Some(twin) = self.take_twin() {
+            self.local.counters.twins.add(-1);
+            self.scope.tables.extents.release(&self.scope.tables.extents.at(twin));
+        }
+    }
+
+    /// As `prepare`, for a record that stays the same in another slot.
+    #[inline]
+    pub(super) fn prepare_to_move(&mut self) {
         take_back_lent(self.scope, self.local);
         let shared = self.scope.shared;
         if let (Some((address, slot)), local) = self.current_and_local()
@@ -113,19 +125,36 @@ impl ChainMut<'_> {
         }
     }
 
-    /// Before the record at the cursor goes because its time has passed, or after up to `elements` of its own have.
-    pub(super) fn record_expiry(&mut self, elements: Option<usize>) {
-        if !self.local.regime.has(Regime::LOGS) {
-            return;
-        }
-        take_back_lent(self.scope, self.local);
+    /// After up to `most` elements of the object at the cursor have expired.
+    pub(super) fn record_expired_elements(&mut self, most: usize) {
         let scope = self.scope;
         let (Some((_, slot)), local) = self.current_and_local() else { return };
-        let Some(database) = scope.shared.spaces.database_of(slot.link().space()) else { return };
-        let (subject, ops) = (Subject::bare(database, slot.key()), local.journal.for_expiry());
-        let Some(most) = elements else { return subject.begin(Code::Delete, ops) };
-        subject.begin(Code::ExpireElements, ops);
-        ops.put_word(scope.clock.now().0);
-        ops.put_number(most as u64);
+        if let Some(ops) = local.begin_expiry(scope, slot.link().space(), slot.key(), Code::ExpireElements) {
+            ops.put_word(scope.clock.now().0);
+            ops.put_number(most as u64);
+        }
+    }
+}
+
+impl Local {
+    /// Before a key goes because its time has passed. A watch finds that out by the clock, but a waiter must be told.
+    pub fn note_expiry(&mut self, scope: Scope<'_>, space: Space, key: &[u8]) {
+        let shared = scope.shared;
+        if shared.interests.are_used()
+            && let Some(database) = shared.spaces.database_of(space)
+        {
+            shared.interests.stir(Name { hash: shared.hasher.hash(key), database }, None, Stir::Waiters, &mut self.due);
+        }
+        self.counters.expired.add(1);
+        self.begin_expiry(scope, space, key, Code::Delete);
+    }
+
+    /// Where the rest of the operation goes, if it is logged.
+    fn begin_expiry(&mut self, scope: Scope<'_>, space: Space, key: &[u8], code: Code) -> Option<&mut Vec<u8>> {
+        let database = self.regime.has(Regime::LOGS).then(|| scope.shared.spaces.database_of(space))??;
+        take_back_lent(scope, self);
+        let ops = self.journal.for_expiry();
+        Subject::bare(database, key).begin(code, ops);
+        Some(ops)
     }
 }

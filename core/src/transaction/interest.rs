@@ -65,8 +65,10 @@ impl Transaction<'_> {
 
     fn kind_by_hash(&self, Name { hash, database }: Name) -> Option<Kind> {
         let hold = self.locks.hold(&self.scope.tables.index, hash).expect("the key is locked");
-        record::find_by_hash(self.scope, hold, hash, self.scope.shared.spaces.of(database))
-            .map(|slot| slot.link().kind())
+        let space = self.scope.shared.spaces.of(database);
+        let mut cold = hold.cold(hash).map(|location| self.scope.tables.extents.at(location).class);
+        let warm = record::find_by_hash(self.scope, hold, hash, space).map(|slot| slot.link().kind());
+        warm.or_else(|| cold.find(|class| class.space == space).map(|class| class.kind))
     }
 
     /// Before whole databases change, with a lock on everything. Each that `changes` gets the keys of the one that `source`

@@ -2,7 +2,7 @@
 //! moving one costs as much as a lookup.
 
 use super::Transaction;
-use crate::epoch::Gate;
+use crate::epoch::{Gate, Regime};
 use crate::index::{Hold, HoldMut, Index, Latched};
 use crate::record::{self, UPKEEP_ELEMENTS};
 use crate::{Access, Batch, Busy, KeyHash, UnixMillis};
@@ -53,7 +53,8 @@ fn position(all: &[Latched<'_>], index: &Index, hash: KeyHash) -> Option<usize> 
     all.binary_search_by_key(&index.bucket_number(hash), Latched::number).ok()
 }
 
-/// Each way of locking first releases what was held, and holds nothing after `Busy`. It removes the expired elements of
+/// Each way of locking first releases what was held, and holds nothing after `Busy`. It brings its keys in from the disk, or
+/// is `Busy` with the reads that this takes among the session's [faults](crate::tier::Faults). It removes the expired elements of
 /// its keys, and time stands still from there on, so no reader need look at an element's expiry.
 #[doc(hidden)]
 impl Transaction<'_> {
@@ -75,6 +76,7 @@ impl Transaction<'_> {
     pub fn lock_everything(&mut self, keys: &[(KeyHash, Access)]) -> Result<(), Busy> {
         self.release();
         self.locks = Locks::Everything(self.scope.pin.close_gate()?);
+        self.local.faults.get_mut().reached_bytes = 0;
         self.enter();
         self.settle(keys)
     }
@@ -98,7 +100,13 @@ impl Transaction<'_> {
     /// Readies a key that was not locked by name. False if the locks do not allow reading it.
     pub fn reach(&mut self, hash: KeyHash) -> bool {
         self.locks.hold(&self.scope.tables.index, hash).is_some()
-            && (!self.has_expired_elements(hash) || self.chain(hash).map(|chain| chain.tidy(usize::MAX)).is_ok())
+            && self.warm_now(hash)
+            && self.remove_expired_elements(hash)
+    }
+
+    /// False if it has some, and is not locked for writing.
+    fn remove_expired_elements(&mut self, hash: KeyHash) -> bool {
+        !self.has_expired_elements(hash) || self.chain(hash).map(|chain| chain.tidy(usize::MAX)).is_ok()
     }
 }
 
@@ -147,11 +155,17 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    /// Removes a chain's garbage, and returns its earliest expiry. That is not worth keeping any reader away.
-    pub(crate) fn tidy(&mut self, hash: KeyHash) -> Result<Option<UnixMillis>, Busy> {
+    /// As `latch` for writing, for upkeep that is not tried again, and so must leave no claim to keep readers away.
+    pub(crate) fn latch_if_free(&mut self, hash: KeyHash) -> Result<(), Busy> {
         self.release();
         self.locks = Locks::One(self.scope.tables.index.latch_if_free(hash, Access::Write).ok_or(Busy)?, hash);
         self.enter();
+        Ok(())
+    }
+
+    /// Removes a chain's garbage, and returns its earliest expiry.
+    pub(crate) fn tidy(&mut self, hash: KeyHash) -> Result<Option<UnixMillis>, Busy> {
+        self.latch_if_free(hash)?;
         let earliest = self.chain(hash).expect("the chain is latched").tidy(UPKEEP_ELEMENTS);
         self.release();
         Ok(earliest)
@@ -171,18 +185,27 @@ impl Transaction<'_> {
 
     #[inline(always)]
     fn settle(&mut self, keys: &[(KeyHash, Access)]) -> Result<(), Busy> {
-        if self.scope.shared.has_perishables.is_raised() {
-            self.settle_perishables(keys)?;
+        let is_simple = !self.scope.shared.has_perishables.is_raised() & !self.local.regime.is_witnessed();
+        if is_simple { Ok(()) } else { self.settle_in_general(keys) }
+    }
+
+    #[inline(never)]
+    fn settle_in_general(&mut self, keys: &[(KeyHash, Access)]) -> Result<(), Busy> {
+        if !self.ready(keys)? {
+            match keys {
+                &[(hash, _)] => self.latch(hash, Access::Write)?,
+                _ => self.latch_all(&keys.iter().map(|&(hash, _)| (hash, Access::Write)).collect::<Vec<_>>())?,
+            }
+            self.ready(keys)?;
         }
         if self.local.regime.is_witnessed() { self.heed_regime(keys) } else { Ok(()) }
     }
 
-    #[inline(never)]
-    fn settle_perishables(&mut self, keys: &[(KeyHash, Access)]) -> Result<(), Busy> {
-        if !keys.iter().all(|&(hash, _)| self.reach(hash)) {
-            self.latch_all(&keys.iter().map(|&(hash, _)| (hash, Access::Write)).collect::<Vec<_>>())?;
-            keys.iter().for_each(|&(hash, _)| _ = self.reach(hash));
-        }
-        Ok(())
+    /// False if that takes a latch for writing on a key that has one for reading.
+    #[inline]
+    fn ready(&mut self, keys: &[(KeyHash, Access)]) -> Result<bool, Busy> {
+        Ok((!self.local.regime.has(Regime::SPILLS) || self.warm(keys)?)
+            && (!self.scope.shared.has_perishables.is_raised()
+                || keys.iter().all(|&(hash, _)| self.remove_expired_elements(hash))))
     }
 }

@@ -3,8 +3,10 @@
 //! A transaction takes all its latches before it begins, or none, and holds them until it is dropped. So its
 //! operations are atomic together, and cannot fail for want of a latch halfway. There is no rollback.
 
+mod cold;
 mod entry;
 mod interest;
+mod listing;
 mod locks;
 mod regime;
 mod room;
@@ -12,6 +14,7 @@ mod scan;
 mod whole;
 
 pub use entry::Entry;
+pub use listing::Listed;
 use locks::Locks;
 pub(crate) use scan::Lookahead;
 use smallvec::SmallVec;
@@ -69,6 +72,9 @@ impl<'a> Transaction<'a> {
             self.local.untidy.borrow_mut().push(key.hash());
             return Ok(None);
         }
+        if slot.is_none() {
+            self.check_warm(key)?;
+        }
         Ok(slot)
     }
 
@@ -113,6 +119,7 @@ impl<'a> Transaction<'a> {
 
     #[inline(never)]
     fn upsert_in_general(&mut self, key: Key<'_>, value: &[u8], expiry: Option<UnixMillis>) -> Result<(), Error> {
+        self.discard_damaged(key);
         self.modify(key)?.set(value, expiry)
     }
 
@@ -133,6 +140,7 @@ impl<'a> Transaction<'a> {
     #[inline(always)]
     pub fn modify<'e>(&'e mut self, key: Key<'e>) -> Result<Entry<'e>, Error> {
         self.scope.shared.hasher.check(key)?;
+        self.check_warm(key)?;
         let space = self.scope.shared.spaces.of(key.database());
         Ok(Entry::new(self.chain(key.hash())?, space, key))
     }
@@ -148,7 +156,8 @@ impl<'a> Transaction<'a> {
     /// Removes the key. False if it was absent.
     #[inline]
     pub fn delete(&mut self, key: Key<'_>) -> Result<bool, Error> {
-        self.modify(key)?.remove()
+        let was_damaged = self.discard_damaged(key);
+        Ok(self.modify(key)?.remove()? | was_damaged)
     }
 
     #[inline(always)]
@@ -169,6 +178,9 @@ impl<'a> Transaction<'a> {
             if let Some(deadline) = self.chain(chain)?.tidy(UPKEEP_ELEMENTS) {
                 expiring(chain, deadline);
             }
+        }
+        if self.local.regime.has(Regime::SPILLS) {
+            self.remove_retired_cold(hash)?;
         }
         Ok(())
     }

@@ -9,7 +9,7 @@ use crate::{Access, Busy, Database, KeyHash};
 
 impl Transaction<'_> {
     /// Called once the transaction has its latches. Turns it away, if it would write faster than the disk takes it.
-    #[inline(never)]
+    #[inline]
     pub(super) fn heed_regime(&mut self, keys: &[(KeyHash, Access)]) -> Result<(), Busy> {
         let (regime, is_alone) = (self.local.regime, matches!(self.locks, Locks::Everything(_)));
         let mut written = keys.iter().filter(|(_, access)| *access == Access::Write).map(|&(hash, _)| hash).peekable();

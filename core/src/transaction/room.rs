@@ -3,7 +3,7 @@
 use std::mem;
 
 use super::Transaction;
-use crate::cap::{Account, Cap, Eviction, Victim};
+use crate::cap::{Account, Cap, Eviction, Usage, Victim};
 use crate::{Access, Busy, prefetch_all, record};
 
 /// After so many turns of the hand a session lets others run. One that frees nothing has been long, and counts for more.
@@ -19,7 +19,7 @@ const REUSED_BYTES: usize = 192;
 
 /// What a session may grow by between two looks at the store, and evicts ahead.
 fn step_bytes(cap: Cap) -> u64 {
-    (cap.bytes / 1024).clamp(1 << 10, 128 << 10)
+    (cap.scale() / 1024).clamp(1 << 10, 128 << 10)
 }
 
 impl Transaction<'_> {
@@ -40,14 +40,15 @@ impl Transaction<'_> {
         let (shared, usage) = (self.scope.shared, self.usage());
         let Some(cap) = shared.budget.cap() else { return Ok(true) };
         self.local.account.checked_at = None;
-        let pages = DEAD_PAGES * self.scope.tables.log.page_bytes() as u64;
-        if usage.dead_beyond(cap.bytes) > cap.bytes / DEAD_SHARE + pages {
-            shared.wake_driver();
+        if self.outruns_compaction(cap, &usage) {
             return Err(Busy);
         }
 
         let (step, held) = (step_bytes(cap) as i64, self.local.counters.held());
-        let mut excess = usage.counted(cap.bytes) as i64 - cap.bytes as i64;
+        if shared.budget.spills() {
+            return self.await_spiller(cap, &usage);
+        }
+        let mut excess = usage.excess(cap);
         let account = &mut self.local.account;
         let grown = (held - mem::replace(&mut account.held, held)).max(0);
         let grown = if mem::replace(&mut account.cap, cap) == cap { grown } else { 0 };
@@ -71,6 +72,32 @@ impl Transaction<'_> {
         let allowance = if excess > 0 { step } else { step.min(-excess) };
         (self.local.account.checked_at, self.local.account.allowance) = (Some(self.now()), allowance as u64);
         Ok(true)
+    }
+
+    fn await_spiller(&mut self, cap: Cap, usage: &Usage) -> Result<bool, Busy> {
+        let (shared, excess) = (self.scope.shared, usage.spillable_excess(cap));
+        shared.tier().wake_spiller_at(cap, excess);
+        // What no key takes with it to the disk.
+        let kept = usage.counted(cap.bytes) - usage.records - usage.heap - usage.outside;
+        if (1..kept + cap.bytes / 16).contains(&cap.bytes) || (excess > 0 && shared.tier().is_failing()) {
+            return Ok(false);
+        }
+        if excess > 0 && shared.can_spill() {
+            return Err(Busy);
+        }
+        let (held, account) = (self.local.counters.held(), &mut self.local.account);
+        (account.checked_at, account.held) = (Some(self.scope.clock.now()), held);
+        account.allowance = step_bytes(cap).min((-excess).max(0) as u64);
+        Ok(true)
+    }
+
+    pub(super) fn outruns_compaction(&self, cap: Cap, usage: &Usage) -> bool {
+        let pages = DEAD_PAGES * self.scope.tables.log.page_bytes() as u64;
+        let is_ahead = usage.dead_beyond(cap) > cap.scale() / DEAD_SHARE + pages;
+        if is_ahead {
+            self.scope.shared.wake_driver();
+        }
+        is_ahead
     }
 
     /// Evicts some keys, of about `bytes` at most. False if there is none that may go.

@@ -1,7 +1,9 @@
 //! Scan: the keys of one database, a few buckets at a time.
 
 use super::{Locks, Transaction};
+use crate::database::Space;
 use crate::epoch::{Phase, Regime};
+use crate::index::Hold;
 use crate::memory::prefetch;
 use crate::store::Tables;
 use crate::{Access, Busy, Cursor, Database, Record, record};
@@ -15,7 +17,8 @@ const RECORDS_PER_KEY: usize = 10;
 
 #[doc(hidden)]
 impl Transaction<'_> {
-    /// Shows `visit` about `count` keys from `cursor` on, and returns where to go on: [`Cursor::START`] at the end.
+    /// Shows `visit` about `count` records from `cursor` on, and returns where to go on: [`Cursor::START`] at the end. It
+    /// passes over those on disk, which [`list`](Self::list) does not.
     ///
     /// A scan from start to end shows every key that exists throughout, once, however the index grows meanwhile. A call
     /// may show no key without being the last. It latches one bucket at a time, unless the transaction holds it
@@ -25,39 +28,70 @@ impl Transaction<'_> {
         database: Database,
         start: Cursor,
         count: usize,
-        visit: impl FnMut(Record<'_>),
+        mut visit: impl FnMut(Record<'_>),
+    ) -> Result<Cursor, Busy> {
+        let space = self.scope.shared.spaces.of(database);
+        self.walk(database, start, count, |cursor, hold| Some(self.show_records(space, hold, cursor, &mut visit)))
+    }
+
+    pub(super) fn show_records(
+        &self,
+        space: Space,
+        hold: Hold<'_>,
+        cursor: Cursor,
+        mut visit: impl FnMut(Record<'_>),
+    ) -> Passed {
+        let (scope, mut passed) = (self.scope, Passed::default());
+        for slot in
+            hold.chains(cursor.hash()).flat_map(|(_, head)| record::records(&scope.tables.log, hold, Some(head)))
+        {
+            passed.records += 1;
+            if slot.link().space() == space && !slot.is_spent(scope.clock) {
+                visit(Record::new(slot, scope.clock));
+                passed.shown += 1;
+            }
+        }
+        passed
+    }
+
+    /// Gives `pass` the buckets from `start` on, until it has shown `count` keys. With `None`, it ends before that bucket.
+    pub(super) fn walk(
+        &self,
+        database: Database,
+        start: Cursor,
+        count: usize,
+        pass: impl FnMut(Cursor, Hold<'_>) -> Option<Passed>,
     ) -> Result<Cursor, Busy> {
         // What is seen with no latch may be a removal that the log has not been told of yet.
         let commits = self.scope.shared.epochs().regime().has(Regime::COMMITS);
         if self.count(database).keys == 0 && (!commits || matches!(self.locks, Locks::Everything(_))) {
             return Ok(Cursor::START);
         }
-        let next = self.walk(database, start, count, !commits, visit);
+        // A key that goes to the disk or comes back may move to any cell, past a look with no latch.
+        let next = self.walk_buckets(start, count, !commits && !self.scope.shared.budget.spills(), pass);
         if commits {
             self.local.journal.need(self.scope.shared.oplog().ring.tail());
         }
         next
     }
 
-    fn walk(
+    fn walk_buckets(
         &self,
-        database: Database,
         start: Cursor,
         count: usize,
         may_peek: bool,
-        mut visit: impl FnMut(Record<'_>),
+        mut pass: impl FnMut(Cursor, Hold<'_>) -> Option<Passed>,
     ) -> Result<Cursor, Busy> {
-        let scope = self.scope;
-        let (Tables { index, log, .. }, phase) = (scope.tables, scope.pin.phase());
-        let space = scope.shared.spaces.of(database);
+        let (tables, phase) = (self.scope.tables, self.scope.pin.phase());
+        let index = &tables.index;
         let mut effort = count.saturating_mul(RECORDS_PER_KEY * RECORD_EFFORT).saturating_add(BASE_EFFORT);
-        let mut lookahead = Lookahead::new(scope.tables, start);
+        let mut lookahead = Lookahead::new(tables, start);
         let (mut cursor, mut shown) = (start, 0);
         loop {
             let hash = cursor.hash();
-            lookahead.advance(scope.tables);
+            lookahead.advance(tables);
             // At rest, a bucket that holds a key throughout never looks empty.
-            if may_peek && phase == Phase::Rest && index.peek_all(hash).next().is_none() {
+            if may_peek && phase == Phase::Rest && index.looks_empty(hash) {
                 cursor = index.after(cursor);
             } else {
                 let latched;
@@ -72,13 +106,8 @@ impl Transaction<'_> {
                         latched.hold()
                     }
                 };
-                for slot in hold.chains(hash).flat_map(|(_, head)| record::records(log, hold, Some(head))) {
-                    effort = effort.saturating_sub(RECORD_EFFORT);
-                    if slot.link().space() == space && !slot.is_spent(scope.clock) {
-                        visit(Record::new(slot, scope.clock));
-                        shown += 1;
-                    }
-                }
+                let Some(passed) = pass(cursor, hold) else { return Ok(cursor) };
+                (effort, shown) = (effort.saturating_sub(passed.records * RECORD_EFFORT), shown + passed.shown);
                 cursor = index.after(cursor);
             }
             effort = effort.saturating_sub(1);
@@ -87,6 +116,13 @@ impl Transaction<'_> {
             }
         }
     }
+}
+
+/// The records of a bucket, and how many of them a walk has shown.
+#[derive(Default)]
+pub(super) struct Passed {
+    pub records: usize,
+    pub shown: usize,
 }
 
 /// Two cursors ahead of a walk over the index: one fetches buckets, the other the records in them.

@@ -1,6 +1,7 @@
 //! Operations on whole databases. Those that change one need a lock on everything.
 
 use super::{Locks, Transaction};
+use crate::batch::Scope;
 use crate::epoch::Regime;
 use crate::oplog::Code;
 use crate::store::Tables;
@@ -28,8 +29,8 @@ impl Transaction<'_> {
     /// Sizes an index that has never had an entry for about so many keys, and leaves any other alone.
     pub(crate) fn make_room(&mut self, keys: u64) -> Result<(), Error> {
         self.check_alone()?;
-        let Tables { index, log } = self.scope.tables;
-        if log.bytes() == 0 { index.make_room(keys) } else { Ok(()) }
+        let Scope { shared, tables, .. } = self.scope;
+        if tables.are_new() { tables.index.make_room(keys, shared.budget.most_index_bytes()) } else { Ok(()) }
     }
 
     /// Exchanges the keys of two databases, in constant time. Needs a lock on everything.
@@ -84,11 +85,11 @@ impl Transaction<'_> {
     /// Removes every key of every database. Their memory comes back in the background. Needs a lock on everything.
     pub fn clear_all(&mut self) -> Result<(), Error> {
         self.check_alone()?;
-        if self.scope.tables.log.bytes() == 0 {
+        if self.scope.tables.are_new() {
             return Ok(());
         }
         let (shared, pin) = (self.scope.shared, self.scope.pin);
-        let Tables { index, log } = self.scope.tables;
+        let Tables { index, log, .. } = self.scope.tables;
         let is_small = log.bytes() + index.main_bytes() as u64 <= SMALL_BYTES && pin.retired_count() >= BACKLOG;
         // A running checkpoint needs the old log.
         let keeps_tables = is_small || self.local.regime.has(Regime::CUTS);

@@ -7,9 +7,11 @@ use std::os::fd::RawFd;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::Wake;
 
+use almandine_core::tier::Faults;
 use almandine_core::{Database, Store, UnixMillis, Waiter, Watches};
 pub use mailbox::{Mailbox, Message};
 
+use crate::commands::Listing;
 use crate::dispatch::{Answer, Command, Deferred, Multi, Patience, Waiting};
 use crate::resp::Version;
 
@@ -62,6 +64,10 @@ pub struct Client {
     /// While either is set, no later request runs.
     pub waiting: Option<Waiting>,
     pub deferred: Option<Deferred>,
+    /// The records on disk that its next requests need.
+    pub faults: Faults,
+    /// How far its next request has come, if that lists keys and has had to wait for the disk.
+    pub listing: Option<Box<Listing>>,
 }
 
 impl Client {
@@ -90,6 +96,8 @@ impl Client {
             patience: Patience::Full,
             waiting: None,
             deferred: None,
+            faults: Faults::default(),
+            listing: None,
         }
     }
 

@@ -1,8 +1,7 @@
 //! MEMORY: what takes how much.
 
-use almandine_core::{Eviction, Usage};
+use almandine_core::{Eviction, Usage, resident_bytes};
 
-use super::info::resident_bytes;
 use super::introspection::help;
 use crate::dispatch::{Call, Command, CommandError, Flags, KeyFlags, KeySpec, Outcome};
 
@@ -44,7 +43,7 @@ fn usage(call: &mut Call<'_>) -> Outcome {
 }
 
 fn statistics(call: &mut Call<'_>) -> Outcome {
-    let usage @ Usage { index, records, heap, timers, outside, ring, dead } = call.store.usage();
+    let usage @ Usage { index, records, heap, timers, outside, ring, dead, stranded } = call.store.usage();
     let keys: u64 = call.store.statistics().databases.iter().map(|counts| counts.keys).sum();
     let figures = [
         ("total.allocated", usage.total()),
@@ -59,6 +58,7 @@ fn statistics(call: &mut Call<'_>) -> Outcome {
         ("store.heap", heap),
         ("store.timers", timers),
         ("store.dead", dead),
+        ("store.stranded", stranded),
     ];
     call.reply.map(figures.len());
     for (name, figure) in figures {

@@ -28,6 +28,8 @@ mod stream;
 mod string;
 mod transaction;
 
+pub use scan::Listing;
+
 use crate::dispatch::Family;
 
 pub const FAMILIES: &[Family] = &[

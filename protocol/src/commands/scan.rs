@@ -1,6 +1,6 @@
 //! Finding keys without knowing their names.
 
-use almandine_core::{Busy, Cursor, KeyHash, Kind, Record};
+use almandine_core::{Busy, Cursor, KeyHash, Kind, Listed};
 
 use super::key::kind_of_type;
 use crate::dispatch::{Call, Categories, Command, CommandError, Flags, Outcome};
@@ -54,6 +54,17 @@ impl Names {
     }
 }
 
+/// How far a walk over the keys has come.
+#[derive(Default)]
+pub struct Listing {
+    cursor: Cursor,
+    names: Names,
+    ends_reached: usize,
+}
+
+/// The names that KEYS gathers may take half of `maxmemory`, or this much if that is more.
+const LEAST_NAMES_BYTES: u64 = 32 << 20;
+
 pub(super) struct ScanOptions<'a> {
     pub pattern: &'a [u8],
     pub count: usize,
@@ -96,8 +107,8 @@ impl<'a> ScanOptions<'a> {
         Ok(options)
     }
 
-    fn select(&self, record: Record<'_>) -> bool {
-        self.kind.is_none_or(|kind| kind == record.kind()) && glob::matches(self.pattern, record.key())
+    fn select(&self, key: Listed<'_>) -> bool {
+        self.kind.is_none_or(|kind| kind == key.kind) && glob::matches(self.pattern, key.name)
     }
 }
 
@@ -111,34 +122,44 @@ fn scan(call: &mut Call<'_>) -> Outcome {
     let start = Cursor(parse_cursor(call.args[1])?);
     let options = ScanOptions::parse(&call.args[2..], None)?;
     let mut names = Names::default();
-    let Cursor(next) = call.store.scan(call.client.database, start, options.count, |record| {
-        if options.select(record) {
-            names.push(record.key());
+    let Cursor(next) = call.store.list(call.client.database, start, options.count, |key| {
+        if options.select(key) {
+            names.push(key.name);
         }
-    })?;
+    })??;
     call.reply.array(2);
     call.reply.bulk(itoa::Buffer::new().format(next).as_bytes());
     names.write(call.reply);
     Ok(())
 }
 
+/// It lets other clients go on whenever it waits for the disk.
 fn keys(call: &mut Call<'_>) -> Outcome {
-    let (database, pattern) = (call.client.database, call.args[1]);
-    let (mut names, mut cursor) = (Names::default(), Cursor::START);
+    let (database, pattern, cap) = (call.client.database, call.args[1], call.limits.cap.bytes);
+    let mut listing = call.client.listing.take().unwrap_or_default();
     // Other databases share the index, so the walk ends as soon as it has seen all of this one.
     let mut unseen = call.store.count(database).keys as usize;
     while unseen > 0 {
-        cursor = call.store.scan(database, cursor, unseen, |record| {
+        let Listing { cursor, names, .. } = &mut *listing;
+        let step = call.store.list(database, *cursor, unseen, |key| {
             unseen = unseen.saturating_sub(1);
-            if glob::matches(pattern, record.key()) {
-                names.push(record.key());
+            if glob::matches(pattern, key.name) {
+                names.push(key.name);
             }
-        })?;
-        if cursor == Cursor::START {
+        });
+        let Ok(next) = step else {
+            call.client.listing = Some(listing);
+            return Err(CommandError::Busy);
+        };
+        *cursor = next?;
+        if cap > 0 && (names.bytes.len() + size_of_val(&names.lengths[..])) as u64 > (cap / 2).max(LEAST_NAMES_BYTES) {
+            return Err(CommandError::Fixed("OOM the names take more than half of maxmemory. Use SCAN"));
+        }
+        if *cursor == Cursor::START {
             break;
         }
     }
-    names.write(call.reply);
+    listing.names.write(call.reply);
     Ok(())
 }
 
@@ -150,22 +171,27 @@ fn randomkey(call: &mut Call<'_>) -> Outcome {
     let wanted = (call.store.count(database).keys as usize).clamp(1, CANDIDATES);
     let mut seen: Vec<KeyHash> = Vec::new();
     let mut chosen: Option<Vec<u8>> = None;
-    let (mut cursor, mut ends_reached) = (Cursor(fastrand::u64(..)), 0);
+    let resumed = call.client.listing.take().map(|listing| (listing.cursor, listing.ends_reached));
+    let (mut cursor, mut ends_reached) = resumed.unwrap_or_else(|| (Cursor(fastrand::u64(..)), 0));
     // Only by the second end has the walk surely been everywhere. So it may meet a key twice.
     while seen.len() < wanted && ends_reached < 2 {
-        let step = call.store.scan(database, cursor, wanted - seen.len(), |record| {
-            let hash = call.store.key(database, record.key()).hash();
+        let step = call.store.list(database, cursor, wanted - seen.len(), |key| {
+            let hash = call.store.key(database, key.name).hash();
             // A full bucket can bring many more. The walk ends there, so only earlier ones can come twice.
             if !seen.iter().take(CANDIDATES).any(|&earlier| earlier == hash) {
                 seen.push(hash);
                 if fastrand::usize(..seen.len()) == 0 {
-                    record.key().clone_into(chosen.get_or_insert_default());
+                    key.name.clone_into(chosen.get_or_insert_default());
                 }
             }
         });
         cursor = match step {
             Err(Busy) if chosen.is_some() => break,
-            step => step?,
+            Err(Busy) => {
+                call.client.listing = Some(Box::new(Listing { cursor, ends_reached, names: Names::default() }));
+                return Err(CommandError::Busy);
+            }
+            Ok(next) => next?,
         };
         ends_reached += usize::from(cursor == Cursor::START);
     }

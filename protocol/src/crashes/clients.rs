@@ -50,14 +50,16 @@ pub struct Clients {
     era: usize,
     /// Up to this moment the data is from a recovery that could not write, and so promises nothing.
     pub unsure_until: usize,
+    /// Whether a request may remove any key.
+    evicts: bool,
 }
 
 impl Clients {
-    pub fn new(service: &Arc<Service>) -> Self {
+    pub fn new(service: &Arc<Service>, evicts: bool) -> Self {
         let places = [(); 2].map(|()| Workplace::without_executor(Arc::clone(service)));
         let lines = places.iter().cycle().take(CLIENTS).map(|place: &Rc<_>| (Line::new(place), None)).collect();
         let (observer, level) = (Observer::new(service), service.durability.policy().log);
-        Self { lines, observer, service: Arc::clone(service), level, era: 0, unsure_until: 0 }
+        Self { lines, observer, service: Arc::clone(service), level, era: 0, unsure_until: 0, evicts }
     }
 
     /// One client takes a step.
@@ -111,10 +113,16 @@ impl Clients {
 
     fn run(&mut self, number: usize, model: &mut Model) {
         let (line, Some(pending)) = &mut self.lines[number] else { return };
+        let changes = self.service.durability.status().changes;
         let (status, replies) = line.run();
         pending.replies.extend(replies);
+        if !line.fetched.is_empty() {
+            seen("a request waits for a read");
+        }
         let before = std::mem::replace(&mut pending.status, status);
-        if pending.purpose == Purpose::Data {
+        // Looking brings keys into memory, where the request may be waiting for room.
+        let has_waited = status == Status::Blocked && self.service.durability.status().changes == changes;
+        if pending.purpose == Purpose::Data && !has_waited {
             self.observe(number, model);
         }
 
@@ -146,13 +154,19 @@ impl Clients {
             names.extend(
                 (0..DATABASES).flat_map(|database| request.keys.iter().map(move |key| (database, key.clone()))),
             );
-            if request.is_sweeping && other == number {
+            if (request.is_sweeping || self.evicts) && other == number {
                 names.extend(model.names().cloned().chain(self.observer.names()));
             }
         }
         let found = self.observer.read(&names);
         model.note(names, &found, UnixMillis::now().0);
         trace(|| format!("it is moment {}", model.moment()));
+    }
+
+    pub fn observe_all(&mut self, model: &mut Model) {
+        let names: BTreeSet<_> = model.names().cloned().collect();
+        let found = self.observer.read(&names);
+        model.note(names, &found, UnixMillis::now().0);
     }
 
     fn take_promise(&mut self, pending: &Pending, model: &mut Model) {

@@ -1,7 +1,7 @@
 //! A disk that does the worst that `Device` and `File` allow: it drops, reorders and tears what has not been synced, and
 //! fails or stops at any call.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
@@ -24,6 +24,8 @@ type Meanwhile = Rc<dyn Fn(bool)>;
 thread_local! {
     /// What the rest of the server does while this thread is in a call.
     pub static MEANWHILE: RefCell<Option<Meanwhile>> = const { RefCell::new(None) };
+    /// Whether the simulation itself is reading, and so meets no fault.
+    pub static IS_OBSERVING: Cell<bool> = const { Cell::new(false) };
 }
 
 /// How much of what has not been synced a power cut spares.
@@ -250,7 +252,13 @@ impl Device for Disk {
             state.inodes.push(Inode::default());
             state.name(inode, None, Some(name));
         }
-        Ok(Box::new(Opened { disk: self.clone(), inode: state.find(name)?, mode, is_log: name.contains(".log") }))
+        Ok(Box::new(Opened {
+            disk: self.clone(),
+            inode: state.find(name)?,
+            mode,
+            is_log: name.contains(".log"),
+            is_segment: name.ends_with(".segment"),
+        }))
     }
 
     /// After an I/O error, it may have happened all the same.
@@ -286,6 +294,7 @@ struct Opened {
     inode: usize,
     mode: Mode,
     is_log: bool,
+    is_segment: bool,
 }
 
 impl Opened {
@@ -302,8 +311,14 @@ impl File for Opened {
     }
 
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        let mut state = self.disk.call(self.is_log)?;
-        state.may_fail()?;
+        // A segment may be read inside a transaction, which the other steps would have to wait for.
+        let meanwhile = if self.is_segment { MEANWHILE.take() } else { MEANWHILE.with_borrow(Clone::clone) };
+        let called = match IS_OBSERVING.get() {
+            true => Ok(self.disk.state()),
+            false => self.disk.call(self.is_log).and_then(|mut state| state.may_fail().map(|()| state)),
+        };
+        MEANWHILE.set(meanwhile);
+        let state = called?;
         let bytes = state.inodes[self.inode].cached.get(offset as usize..offset as usize + buffer.len());
         buffer.copy_from_slice(bytes.ok_or(io::ErrorKind::UnexpectedEof)?);
         Ok(())

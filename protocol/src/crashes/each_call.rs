@@ -5,10 +5,9 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use almandine_core::durable::{Fsync, Policy, Purposes};
-use almandine_core::simulation;
 
 use super::disk::{Disk, Image, MEANWHILE};
-use super::server::{self, Line, small_options, words};
+use super::server::{self, Line, store_for, words};
 use super::verdicts;
 use crate::worker::Workplace;
 
@@ -67,8 +66,7 @@ impl Story {
 
     fn live(&self, saves: usize) {
         self.disk.state().calls_left = u64::MAX;
-        let (store, policy) =
-            (simulation::open(small_options()).unwrap().0, Policy { log: Some(Fsync::Always), ..Policy::default() });
+        let (store, policy) = (store_for(&self.disk).0, Policy { log: Some(Fsync::Always), ..Policy::default() });
         let Ok((service, mut keeper)) = server::open(store, &self.disk, policy) else { return };
         if keeper.recover().is_ok() {
             self.line.replace(Some((Line::new(&Workplace::without_executor(service.clone())), true)));

@@ -7,16 +7,17 @@ use std::rc::Rc;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
-use almandine_core::UnixMillis;
 use almandine_core::durable::{Closing, Fsync, Keeper, Policy, Standing};
-use almandine_core::simulation::{self, Driver};
+use almandine_core::simulation::Driver;
+use almandine_core::tier::Figures;
+use almandine_core::{Cap, Eviction, UnixMillis};
 use fastrand::Rng;
 
 use super::clients::Clients;
 use super::disk::{Disk, Faults, MEANWHILE};
 use super::model::Model;
 use super::requests::Requests;
-use super::server::{self, LEVELS, small_options};
+use super::server::{self, LEVELS, store_for};
 use super::{pass_time, seen, trace, verdicts};
 use crate::Service;
 
@@ -26,6 +27,8 @@ pub struct World {
     pub requests: RefCell<Requests>,
     pub random: RefCell<Rng>,
     pub has_faults: bool,
+    pub cap: Cap,
+    pub spills: bool,
 }
 
 impl World {
@@ -49,6 +52,8 @@ impl World {
             log_growth_percent: self.pick(&[0, 100]),
             log_min_bytes: 8 << 10,
             older_checkpoints: self.pick(&[0, 1, 1, 2]),
+            spills: self.spills && self.below(8) > 0,
+            segment_bytes: Some(self.pick(&[8, 8, 16, 40]) << 10),
         }
     }
 
@@ -87,8 +92,8 @@ pub fn live(world: &Rc<World>, disk: &Disk) -> bool {
         state.syncs_left = 1 + world.below(world.pick(&[6, 20, usize::MAX, usize::MAX, usize::MAX])) as u64;
         state.errors
     };
-    let (store, driver) = simulation::open(small_options()).unwrap();
-    let recovered = server::open(store, disk, policy).and_then(|(service, mut keeper)| {
+    let (store, driver) = store_for(disk);
+    let recovered = server::open_with_cap(store, disk, policy, world.cap).and_then(|(service, mut keeper)| {
         let life = Rc::new(Life {
             world: Rc::clone(world),
             disk: disk.clone(),
@@ -146,14 +151,34 @@ impl Life {
         if statistics.expired_keys > 0 {
             seen("a key expires");
         }
+        if statistics.evicted_keys > 0 {
+            seen("a key is evicted");
+        }
+        let figures = self.figures();
+        for (situation, has_occurred) in [
+            ("a segment is compacted", figures.compacted_bytes > 0),
+            ("a read of a record fails", figures.failed_reads > 0),
+            ("the tier cannot write", figures.error.is_some()),
+        ] {
+            has_occurred.then(|| seen(situation));
+        }
         if self.world.below(3) == 0 {
             self.mend(keeper);
         }
         self.world.below(3) == 0 && self.close(keeper)
     }
 
+    fn figures(&self) -> Figures {
+        self.service.store.session().batch().unwrap().lock_nothing().tier_figures().unwrap_or_default()
+    }
+
     fn admit_clients(&self) {
-        let (mut clients, mut model) = (Clients::new(&self.service), self.world.model.borrow_mut());
+        let figures = self.figures();
+        if figures.cold_keys > 0 {
+            seen(if figures.spilled_bytes > 0 { "a recovery spills" } else { "a recovery leaves keys on disk" });
+        }
+        let evicts = self.world.cap.eviction != Eviction::Never;
+        let (mut clients, mut model) = (Clients::new(&self.service, evicts), self.world.model.borrow_mut());
         let moment = model.judge(&clients.observer.read_all(), UnixMillis::now().0, false);
         trace(|| format!("it has recovered moment {moment} of {}", model.moment()));
         seen(if moment < model.moment() {
@@ -173,10 +198,13 @@ impl Life {
         trace(|| "the keeper looks for work".into());
         keeper.tend(self.now.get(), &mut || {
             let index_bytes = || self.service.store.session().batch().unwrap().lock_nothing().statistics().index_bytes;
-            let before = (self.world.model.borrow().moment(), index_bytes());
+            let before = (self.world.model.borrow().moment(), index_bytes(), self.figures().spilled_bytes);
             self.meanwhile(true);
             if self.world.model.borrow().moment() > before.0 {
                 seen("a client writes during a walk");
+            }
+            if self.figures().spilled_bytes > before.2 {
+                seen("keys are spilled during a walk");
             }
             if index_bytes() > before.1 {
                 seen("the index grows during a walk");
@@ -196,10 +224,16 @@ impl Life {
         judge_images(world, &self.disk);
         match world.below(40) {
             _ if self.disk.is_dead() => {}
-            0..4 => _ = self.driver.borrow_mut().step(),
+            0..4 => self.drive(),
             4..7 => pass_time(world.pick(&[1, 1, 5, 30, 200])),
             7 if world.below(2) == 0 => self.disk.state().faults = world.faults(),
             8..13 if may_write_log && !self.is_writing_log.get() => self.write_log(),
+            13..21 if world.spills => {
+                // The scribe may be in the middle of a call, and the spiller's own calls must not start it again.
+                let was_writing = self.is_writing_log.replace(self.is_writing_log.get() || !may_write_log);
+                self.spill();
+                self.is_writing_log.set(was_writing);
+            }
             _ => {
                 if let Some(clients) = &mut *self.clients.borrow_mut() {
                     let (requests, random) = (&mut world.requests.borrow_mut(), &mut world.random.borrow_mut());
@@ -207,6 +241,24 @@ impl Life {
                 }
             }
         }
+    }
+
+    /// Nothing is evicted before the recovered data has been judged.
+    fn drive(&self) {
+        let mut clients = self.clients.borrow_mut();
+        let evicts = self.world.cap.eviction != Eviction::Never;
+        if clients.is_some() || !evicts {
+            self.driver.borrow_mut().step();
+        }
+        if let Some(clients) = clients.as_mut().filter(|_| evicts) {
+            clients.observe_all(&mut self.world.model.borrow_mut());
+        }
+    }
+
+    fn spill(&self) {
+        trace(|| "the spiller takes some steps".into());
+        self.now.update(|now| now + Duration::from_millis(self.world.pick(&[0, 0, 300])));
+        (0..self.world.pick(&[1, 3, 30])).all(|_| self.service.durability.spill(self.now.get()));
     }
 
     /// The level that is in force, unless the log has failed.
@@ -244,14 +296,17 @@ impl Life {
             (&self.service.durability, self.service.durability.standing() != Standing::Open);
         self.is_calm.set(true);
         self.disk.state().faults = Faults::default();
-        let is_mended = (0..6).any(|_| {
+        let is_mended = (0..if self.world.cap == Cap::default() { 6 } else { 200 }).any(|_| {
             self.tend(keeper);
+            self.drive();
+            self.spill();
             self.write_log();
             self.disk.is_dead()
                 || (self.clients.borrow_mut().as_mut().unwrap().wind_down(&mut self.world.model.borrow_mut())
                     && durability.standing() == Standing::Open)
         });
-        assert!(is_mended, "the server is stuck: {:?}", durability.status());
+        let usage = self.service.store.session().batch().unwrap().lock_nothing().usage();
+        assert!(is_mended, "the server is stuck: {:?}", (durability.status(), self.world.cap, usage, self.figures()));
         if was_refusing {
             seen("writes are taken again");
         }

@@ -20,8 +20,8 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::{env, panic, thread};
 
-use almandine_core::UnixMillis;
 use almandine_core::simulation::{HASH_SEED, TIME};
+use almandine_core::{Cap, Eviction, Order, UnixMillis};
 use disk::{Disk, Image};
 use fastrand::Rng;
 use life::World;
@@ -37,15 +37,22 @@ const SITUATIONS: &[&str] = &[
     "a client writes during a walk",
     "a crash loses nothing",
     "a crash loses writes that were not promised",
+    "a damaged record is an error",
     "a key expires",
+    "a key is evicted",
     "a log has a torn end",
     "a power cut is judged",
     "a process closes",
     "a process starts with a log that it cannot write",
+    "a read of a record fails",
     "a recovery is cut short",
+    "a recovery leaves keys on disk",
     "a recovery meets an error",
+    "a recovery spills",
     "a reply waits for the disk",
+    "a request waits for a read",
     "a second passes with everysec",
+    "a segment is compacted",
     "a sync of a file fails",
     "a sync of the folder fails",
     "a write finds the disk full",
@@ -54,9 +61,11 @@ const SITUATIONS: &[&str] = &[
     "an older checkpoint stands in for a damaged one",
     "damage costs nothing",
     "damage is refused",
+    "keys are spilled during a walk",
     "the index grows during a walk",
     "the level changes",
     "the log is compacted",
+    "the tier cannot write",
     "writes are taken again",
 ];
 
@@ -91,11 +100,19 @@ fn simulate(seed: u64) {
     let mut random = Rng::with_seed(seed);
     fastrand::seed(random.u64(..));
     TIME.set(Some(UnixMillis(1_800_000_000_000)));
+    let (memory, data_bytes) = (random.u8(..10), [1, 3, 12][random.usize(..3)] << 10);
+    let cap = match memory {
+        0..4 => Cap { data_bytes, ..Cap::default() },
+        4 => Cap { data_bytes, eviction: Eviction::AnyKey(Order::Random), ..Cap::default() },
+        _ => Cap::default(),
+    };
     let world = Rc::new(World {
         model: RefCell::default(),
         requests: Requests::new(random.fork()).into(),
         random: random.fork().into(),
         has_faults: random.u8(..3) > 0,
+        cap,
+        spills: matches!(memory, 0..4),
     });
     let mut disk = Disk::new(Image::new(), random.u64(..));
     for _ in 0..LIVES {
@@ -138,6 +155,7 @@ fn every_recovery_is_a_moment_that_clients_saw_with_all_that_was_promised() {
             if panic::catch_unwind(|| simulate(seed)).is_err() {
                 println!("that was seed {seed}");
                 disk::MEANWHILE.set(None);
+                disk::IS_OBSERVING.set(false);
                 failed.lock().unwrap().push(seed);
             }
             SEEN.take().into_iter().for_each(|situation| *tally.lock().unwrap().entry(situation).or_default() += 1);

@@ -6,12 +6,14 @@ use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::sync::{Arc, Mutex};
 
-use almandine_core::durable::{Durability, Fsync, Keeper, Policy, Refusal};
+use almandine_core::durable::{self, Durability, Fsync, Keeper, Policy, Refusal};
 use almandine_core::runtime::IoDriver;
-use almandine_core::{Options, Store};
+use almandine_core::simulation::{self, Driver};
+use almandine_core::tier::{Fetched, Read};
+use almandine_core::{Cap, Options, Store};
 use almandine_harness::{Value, encode};
 
-use super::disk::Disk;
+use super::disk::{Disk, IS_OBSERVING};
 use super::model::{Contents, Data, Name};
 use crate::clients::{Client, Handle};
 use crate::resp::Reply;
@@ -35,8 +37,14 @@ pub fn small_options() -> Options {
     options
 }
 
+pub fn store_for(disk: &Disk) -> (Store, Driver) {
+    let mut options = small_options();
+    durable::fit_options(&mut options, disk);
+    simulation::open(options).unwrap()
+}
+
 /// Has one setting: `log`, which is `off` or a value of `appendfsync`.
-struct Settings(Mutex<Policy>);
+struct Settings(Mutex<Policy>, Cap);
 
 pub const LEVELS: [(&str, Option<Fsync>); 4] = [
     ("off", None),
@@ -56,7 +64,7 @@ impl Configuration for Settings {
     }
 
     fn limits(&self) -> Limits {
-        Limits::default()
+        Limits { cap: self.1, ..Limits::default() }
     }
 
     fn policy(&self) -> Policy {
@@ -82,8 +90,12 @@ impl Host for Settings {
 
 /// A service that is loading until its keeper has recovered.
 pub fn open(store: Store, disk: &Disk, policy: Policy) -> Result<(Arc<Service>, Keeper), Refusal> {
+    open_with_cap(store, disk, policy, Cap::default())
+}
+
+pub fn open_with_cap(store: Store, disk: &Disk, policy: Policy, cap: Cap) -> Result<(Arc<Service>, Keeper), Refusal> {
     let (durability, keeper) = Durability::open(&store, Arc::new(disk.clone()), collections(), policy.clone())?;
-    Ok((Service::new(store, durability, Box::new(Settings(policy.into())), NonZeroUsize::MIN).0, keeper))
+    Ok((Service::new(store, durability, Box::new(Settings(policy.into(), cap)), NonZeroUsize::MIN).0, keeper))
 }
 
 fn admit(service: &Service) -> Arc<Handle> {
@@ -112,13 +124,15 @@ self_cell::self_cell! {
 pub struct Line {
     placed: Placed,
     pub handle: Arc<Handle>,
+    /// What its last turn has had read. Anything may happen to those keys before the next.
+    pub fetched: Vec<Fetched>,
 }
 
 impl Line {
     pub fn new(place: &Rc<Workplace>) -> Self {
         let handle = admit(&place.service);
         let placed = Placed::new(Rc::clone(place), |place| Connection::new(place, handle.clone(), Input::default()));
-        Self { placed, handle }
+        Self { placed, handle, fetched: Vec::new() }
     }
 
     pub fn send(&mut self, commands: &[Command]) {
@@ -131,9 +145,13 @@ impl Line {
     pub fn run(&mut self) -> (Status, Vec<Value>) {
         self.placed.with_dependent_mut(|_, connection| {
             let (mut status, mut bytes) = (Status::Tired, Vec::new());
+            connection.deliver(std::mem::take(&mut self.fetched));
             while status == Status::Tired {
                 connection.rested();
                 status = connection.run();
+            }
+            if status == Status::Blocked {
+                self.fetched = connection.take_reads().into_iter().map(Read::run).collect();
             }
             while let Some(chunk) = connection.take_chunk() {
                 let len = chunk.len();
@@ -157,17 +175,27 @@ impl Observer {
     }
 
     fn ask(&mut self, commands: &[Command]) -> Vec<Value> {
+        let replies = self.try_to_ask(commands);
+        assert!(!replies.iter().any(Value::is_error), "{replies:?}");
+        replies
+    }
+
+    pub fn can_read(&mut self, (database, key): &Name) -> bool {
+        self.select(*database);
+        !self.try_to_ask(&[words(&format!("EXISTS {key}"))])[0].is_error()
+    }
+
+    fn try_to_ask(&mut self, commands: &[Command]) -> Vec<Value> {
         let (input, mut done, mut reply) = (wire(commands), 0, Reply::default());
+        IS_OBSERVING.set(true);
         while done < input.len() {
             let mut pipeline = self.place.pipeline.borrow_mut();
             let group = pipeline.run_group(&input[done..], &self.place, &mut self.client, &mut reply).unwrap();
             assert!(group.len > 0, "a read is kept waiting");
             done += group.len;
         }
-        let replies =
-            parse(&std::iter::from_fn(|| reply.take()).map(|chunk| chunk.to_vec()).collect::<Vec<_>>().concat());
-        assert!(!replies.iter().any(Value::is_error), "{replies:?}");
-        replies
+        IS_OBSERVING.set(false);
+        parse(&std::iter::from_fn(|| reply.take()).map(|chunk| chunk.to_vec()).collect::<Vec<_>>().concat())
     }
 
     pub fn ask_in(&mut self, database: usize, commands: &[Command]) -> Vec<Value> {

@@ -8,7 +8,7 @@ use std::thread;
 use std::time::Duration;
 
 use almandine_core::durable::{Closing, Fsync, Policy, Purposes, Threads};
-use almandine_core::{Store, simulation};
+use almandine_core::{Cap, Store, simulation};
 use fastrand::Rng;
 
 use super::disk::{Disk, Image};
@@ -114,10 +114,12 @@ impl Twin {
     }
 }
 
-fn race(log: Option<Fsync>) {
+fn race(log: Option<Fsync>, spills: bool) {
     let mut random = Rng::with_seed(number("ALMANDINE_TEST_SEED").unwrap_or(1));
-    let (disk, policy) = (Disk::new(Image::new(), random.u64(..)), Policy { log, ..Policy::default() });
-    let (service, keeper) = server::open(Store::open(small_options()).unwrap(), &disk, policy).unwrap();
+    let policy = Policy { log, spills, segment_bytes: Some(32 << 10), ..Policy::default() };
+    let (disk, cap) =
+        (Disk::new(Image::new(), random.u64(..)), Cap { data_bytes: u64::from(spills) * (96 << 10), ..Cap::default() });
+    let (service, keeper) = server::open_with_cap(Store::open(small_options()).unwrap(), &disk, policy, cap).unwrap();
     let (recovered, outcome) = mpsc::channel();
     let threads = Threads::start(keeper, move |result| recovered.send(result).unwrap()).unwrap();
     outcome.recv().unwrap().unwrap();
@@ -155,21 +157,33 @@ fn race(log: Option<Fsync>) {
     crashes.push((disk.state().image_after_power_cut(), replied()));
 
     assert_eq!(service.durability.status().saves, ROUNDS as u64 + 1);
+    let figures = service.store.session().batch().unwrap().lock_nothing().tier_figures();
+    assert_eq!(figures.is_some_and(|figures| figures.reads > 100 && figures.compacted_bytes > 0), spills);
     let mut twin = Twin::new();
     crashes.iter().for_each(|(image, promised)| twin.judge(image, *promised));
 }
 
 #[test]
 fn racing_writers_with_checkpoints_alone() {
-    race(None);
+    race(None, false);
 }
 
 #[test]
 fn racing_writers_with_everysec() {
-    race(Some(Fsync::EverySecond));
+    race(Some(Fsync::EverySecond), false);
 }
 
 #[test]
 fn racing_writers_with_always() {
-    race(Some(Fsync::Always));
+    race(Some(Fsync::Always), false);
+}
+
+#[test]
+fn racing_writers_with_checkpoints_and_the_tier() {
+    race(None, true);
+}
+
+#[test]
+fn racing_writers_with_always_and_the_tier() {
+    race(Some(Fsync::Always), true);
 }

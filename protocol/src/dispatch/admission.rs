@@ -2,7 +2,7 @@
 
 use almandine_core::durable::{Standing, Status};
 
-use super::{Call, CommandError, Flags};
+use super::{Call, Command, CommandError, Flags};
 use crate::Service;
 
 /// What a group's commands must get past.
@@ -22,21 +22,35 @@ impl Restriction {
 }
 
 impl Call<'_> {
-    /// Whether a command with these flags may run. Keys may be evicted for it, so nothing may be locked.
+    /// Whether a command may run. Keys may be evicted for it, so nothing may be locked.
     #[inline(always)]
-    pub(super) fn admit(&mut self, restriction: Option<Restriction>, flags: Flags) -> Result<(), CommandError> {
-        restriction.map_or(Ok(()), |restriction| self.admit_restricted(restriction, flags))
+    pub(super) fn admit(&mut self, restriction: Option<Restriction>, command: &Command) -> Result<(), CommandError> {
+        restriction.map_or(Ok(()), |restriction| self.admit_restricted(restriction, command))
     }
 
     #[inline(never)]
-    fn admit_restricted(&mut self, restriction: Restriction, flags: Flags) -> Result<(), CommandError> {
+    fn admit_restricted(&mut self, restriction: Restriction, command: &Command) -> Result<(), CommandError> {
+        let flags = command.flags;
         if restriction.standing != Standing::Open {
             self.check_standing(restriction.standing, flags)?;
         }
-        if restriction.is_capped && flags.contains(Flags::DENYOOM) && !self.store.find_room()? {
-            return Err(CommandError::Fixed("OOM command not allowed when used memory > 'maxmemory'."));
+        let is_full = restriction.is_capped
+            && match flags.contains(Flags::DENYOOM) {
+                true => !self.store.find_room()?,
+                // Any change to a key from the disk keeps it in memory.
+                false => flags.contains(Flags::WRITE) && self.store.is_stuck() && !command.only_removes(),
+            };
+        if is_full { Err(self.lack_of_room()) } else { Ok(()) }
+    }
+
+    #[cold]
+    fn lack_of_room(&self) -> CommandError {
+        match self.store.spill_error() {
+            Some(error) => CommandError::new(format!(
+                "MISCONF The memory is full, and the storage tier takes nothing: {error}. Writes are refused until it does"
+            )),
+            None => CommandError::Fixed("OOM command not allowed when used memory > 'maxmemory'."),
         }
-        Ok(())
     }
 
     #[cold]

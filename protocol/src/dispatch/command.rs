@@ -239,6 +239,11 @@ impl Command {
         self.subcommands.iter().find(|command| own_name(command).eq_ignore_ascii_case(name))
     }
 
+    /// Whether it does nothing to its keys but remove them.
+    pub fn only_removes(&self) -> bool {
+        self.keys.iter().all(|spec| spec.flags.contains(KeyFlags::RM))
+    }
+
     /// Whether the command may take long, look at the session's figures or change its limits. Such a one is a group of
     /// its own, so that it sees all that came before it, and what follows gets a fresh clock and fresh limits.
     #[inline]

@@ -4,6 +4,7 @@ use std::any::Any;
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
+use almandine_core::coding::Malformed;
 use almandine_core::{Entry, Error, Key, Kind, Object, Record, Transaction, UnixMillis};
 
 use super::CommandError;
@@ -186,7 +187,7 @@ impl<T: Collection> Edited<T> {
 }
 
 /// A large collection, as the store holds it.
-struct Large<T>(T);
+pub(super) struct Large<T>(pub T);
 
 impl<T: Collection> Object for Large<T> {
     fn heap_bytes(&self) -> usize {
@@ -199,6 +200,14 @@ impl<T: Collection> Object for Large<T> {
 
     fn describe(&self, part: &mut dyn FnMut(&[u8])) {
         self.0.describe(part);
+    }
+
+    fn describe_in_order(&self, part: &mut dyn FnMut(&[u8])) {
+        self.0.describe_in_order(part);
+    }
+
+    fn rebuild(&mut self, changes: &[u8]) -> Result<(), Malformed> {
+        T::replay(&mut Draft::lent(Form::Large(&mut self.0), Vec::new(), None), changes)
     }
 
     fn next_expiry(&self) -> Option<UnixMillis> {

@@ -112,7 +112,7 @@ impl<'a> Dispatcher<'a> {
     #[inline(always)]
     fn run(&mut self, named: Option<&'static Command>) -> Outcome {
         self.call.command = resolve(named, self.call.args)?;
-        self.call.admit(self.restriction, self.call.command.flags)?;
+        self.call.admit(self.restriction, self.call.command)?;
         match self.call.command.locking {
             Locking::FirstKey(access) => {
                 let hash = self.call.key(1).hash();
@@ -131,10 +131,26 @@ impl<'a> Dispatcher<'a> {
     }
 
     #[inline(never)]
-    fn lock_keys(&mut self) -> Result<(), Busy> {
+    fn lock_keys(&mut self) -> Outcome {
         self.call.store.prefetch(self.locks);
         self.call.store.lock_many(self.locks)?;
-        take_turn(&mut self.call.store, self.locks)
+        take_turn(&mut self.call.store, self.locks)?;
+        if self.call.store.check_fetched(self.locks)? { self.call.refuse_damaged() } else { Ok(()) }
+    }
+
+    /// Whether the last request has halted for reads from the disk.
+    pub fn has_faults(&self) -> bool {
+        self.call.store.has_faults()
+    }
+
+    /// Adds the keys of a later request to those reads.
+    #[cold]
+    pub fn read_ahead(&mut self, request: Request<'_>) {
+        self.locks.clear();
+        if let Ok(command) = resolve(request.command, request.args) {
+            add_locks(self.locks, &self.call.store, command, request.args);
+        }
+        self.locks.iter().for_each(|&(hash, _)| self.call.store.read_ahead(hash));
     }
 
     /// Deals with whatever a command has given in place of a reply.
@@ -152,10 +168,10 @@ impl<'a> Dispatcher<'a> {
                     self.locks.extend(more.iter().map(|&hash| (hash, Access::Read)));
                     self.lock_keys()
                 }
-                CommandError::NeedsKeys(_) => self.call.store.lock_everything(self.locks),
+                CommandError::NeedsKeys(_) => self.call.store.lock_everything(self.locks).map_err(CommandError::from),
                 _ => break,
             };
-            let Err(next) = locked.map_err(CommandError::from).and_then(|()| self.call.run()) else { return Ok(()) };
+            let Err(next) = locked.and_then(|()| self.call.run()) else { return Ok(()) };
             error = next;
         }
         self.refuse(named, &error);
@@ -171,6 +187,17 @@ impl Call<'_> {
         let is_over = !matches!(outcome, Err(CommandError::Busy | CommandError::NeedsKeys(_) | CommandError::Waits));
         self.store.place.counts.add(Statistic::Commands, is_over.into());
         outcome
+    }
+
+    /// Fails if one of the command's several keys is damaged on disk, so that it changes none of the others. Removing one is
+    /// how it is mended.
+    #[cold]
+    fn refuse_damaged(&self) -> Outcome {
+        let mut outcome = Ok(None);
+        if self.command.locking == Locking::Keys && !self.command.only_removes() {
+            self.command.find_keys(self.args, |at, _| outcome = outcome.clone().and(self.store.peek(self.key(at))));
+        }
+        Ok(outcome.map(drop)?)
     }
 
     /// Runs a command that has no second try, and writes its error if it fails. False if it would wait.

@@ -103,13 +103,11 @@ impl Dispatcher<'_> {
                 self.call.run_once();
                 return Ok(());
             }
-            Ok(command) => {
-                match self.call.admit(self.restriction, command.flags).and_then(|()| self.enqueue(command)) {
-                    Ok(()) => return Ok(()),
-                    Err(CommandError::Busy) => return Err(Halt::Busy),
-                    Err(error) => error,
-                }
-            }
+            Ok(command) => match self.call.admit(self.restriction, command).and_then(|()| self.enqueue(command)) {
+                Ok(()) => return Ok(()),
+                Err(CommandError::Busy) => return Err(Halt::Busy),
+                Err(error) => error,
+            },
             Err(error) => error,
         };
         self.call.client.multi.spoil();
@@ -167,7 +165,7 @@ impl Dispatcher<'_> {
             State::Spoiled => Err(SPOILED),
             // The store's standing may have changed since the requests were queued.
             _ if self.restriction.is_none() => Ok(()),
-            _ => (multi.requests.iter().try_for_each(|(command, _)| self.call.admit(self.restriction, command.flags)))
+            _ => (multi.requests.iter().try_for_each(|(command, _)| self.call.admit(self.restriction, command)))
                 .map_err(|error| if error == CommandError::Busy { error } else { aborted(&error) }),
         };
         let flow = match refusal {
@@ -205,6 +203,13 @@ impl Dispatcher<'_> {
             call.store.lock_many(locks)?;
             take_turn(&mut call.store, locks)?;
         }
+        let has_damage = match call.store.check_fetched(locks) {
+            Ok(has_damage) => has_damage,
+            Err(error) => {
+                report(call.reply, place, &aborted(&error.into()));
+                return Ok(());
+            }
+        };
         if !call.store.end_watches(&mut call.client.watches) {
             call.reply.null_array();
             return Ok(());
@@ -212,15 +217,20 @@ impl Dispatcher<'_> {
         call.reply.array(multi.requests.len());
         let mut rest = &arguments[..];
         call.client.patience = Patience::None;
+        call.store.set_urgent(true);
         for &(command, len) in &multi.requests {
             (call.command, call.args) = (command, rest.split_off(..len).expect("the counts add up"));
             if command.runs_apart() {
                 place.publish_counts();
             }
-            call.run_once();
+            match has_damage.then(|| call.refuse_damaged()) {
+                Some(Err(error)) => report(call.reply, place, &error),
+                _ => _ = call.run_once(),
+            }
             call.reply.cut_if_full();
         }
         call.client.patience = Patience::Full;
+        call.store.set_urgent(false);
         Ok(())
     }
 }

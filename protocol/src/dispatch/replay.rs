@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use almandine_core::durable::{Collections, Unreplayable};
-use almandine_core::{Entry, Kind};
+use almandine_core::{Entry, Kind, Object};
 
-use super::keyspace::edit_entry;
+use super::keyspace::{Large, edit_entry};
 use crate::types::hash::Hash;
 use crate::types::list::List;
 use crate::types::set::Set;
@@ -29,6 +29,17 @@ impl Collections for Types {
             Some(Type::Hash) => replay::<Hash>(entry, changes),
             Some(Type::Stream) => replay::<Stream>(entry, changes),
             Some(Type::String) | None => Err(Unreplayable::Malformed),
+        }
+    }
+
+    fn blank(&self, kind: Kind) -> Option<Arc<dyn Object>> {
+        match Type::ALL.get(usize::from(kind.0))? {
+            Type::List => Some(Arc::new(Large(List::default()))),
+            Type::Set => Some(Arc::new(Large(Set::default()))),
+            Type::SortedSet => Some(Arc::new(Large(SortedSet::default()))),
+            Type::Hash => Some(Arc::new(Large(Hash::default()))),
+            Type::Stream => Some(Arc::new(Large(Stream::default()))),
+            Type::String => None,
         }
     }
 }

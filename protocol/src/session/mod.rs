@@ -10,11 +10,13 @@ mod pipeline;
 use std::future::poll_fn;
 use std::io;
 use std::pin::pin;
+use std::rc::Rc;
 use std::sync::Arc;
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use almandine_core::runtime::{Chunk, Receiver, Runtime, Sender};
+use almandine_core::tier::{Fetched, Read};
 pub use connection::{Connection, Status};
 use futures::FutureExt;
 use futures::future::{Fuse, FusedFuture, select};
@@ -22,7 +24,7 @@ pub use input::Input;
 pub use pipeline::Pipeline;
 
 use crate::clients::{Handle, Message};
-use crate::worker::Workplace;
+use crate::worker::{Files, Workplace};
 
 /// How long a closing connection waits for its client to close too. Input that comes after the socket has closed makes
 /// the kernel reset the connection, and drop the replies that it has not delivered.
@@ -35,6 +37,7 @@ enum Event<R: Runtime> {
     Sent(R::Sender, (io::Result<usize>, Chunk)),
     Received(R::Receiver, (io::Result<usize>, Box<[u8]>)),
     Rested,
+    Fetched(Vec<Fetched>),
     Alarm,
     Deadline,
     Message(Message),
@@ -50,8 +53,10 @@ async fn receive<R: Runtime>(mut receiver: R::Receiver, landing: Box<[u8]>) -> E
     Event::Received(receiver, result)
 }
 
-async fn rest<R: Runtime>(place: &Workplace, status: Status) -> Event<R> {
+async fn rest<R: Runtime>(place: &Workplace, files: &Rc<Files<R>>, status: Status, reads: Vec<Read>) -> Event<R> {
     match status {
+        // Boxed, so that no session is larger for it.
+        Status::Blocked if !reads.is_empty() => return Event::Fetched(Box::pin(files.fetch(reads)).await),
         Status::Blocked => place.service.store.pause().await,
         _ => place.pacer.yield_now().await,
     }
@@ -72,6 +77,7 @@ async fn until<R: Runtime>(deadline: Instant) -> Event<R> {
 /// Serves one connection until it ends.
 pub async fn run<R: Runtime>(
     place: &Workplace,
+    files: &Rc<Files<R>>,
     handle: Arc<Handle>,
     receiver: R::Receiver,
     sender: R::Sender,
@@ -94,7 +100,8 @@ pub async fn run<R: Runtime>(
                 connection.abandon_wait();
             }
             if matches!(status, Status::Tired | Status::Blocked) {
-                resting.set(rest::<R>(place, status).fuse());
+                let reads = if status == Status::Blocked { connection.take_reads() } else { Vec::new() };
+                resting.set(rest::<R>(place, files, status, reads).fuse());
             }
         }
         let grace = connection.soft_limit_grace();
@@ -154,6 +161,7 @@ pub async fn run<R: Runtime>(
                 receiver = Some((idle, connection.received(landing, len)?));
             }
             Event::Rested => connection.rested(),
+            Event::Fetched(records) => connection.deliver(records),
             Event::Alarm => connection.heed_alarm(),
             Event::Deadline => timed = None,
             Event::Message(message) => {

@@ -3,11 +3,13 @@
 //! A group is parsed, and the bucket of each request's first key is prefetched. Then the buckets are read and the
 //! records prefetched. Only then do the requests run, in order, and find both in the cache. The whole group has
 //! one pin and one reading of the clock. No state outlives a group: a request that could not run is parsed again.
+//! If it has a key on disk, the session first reads that and those of the group's later requests, side by side.
 
 use std::mem;
 use std::ops::Range;
 
 use almandine_core::durable::Position;
+use almandine_core::tier::Faults;
 use almandine_core::{Access, Batch, Busy, Database, Key, KeyHash, UnixMillis, Waiter};
 
 use crate::clients::Client;
@@ -118,11 +120,15 @@ impl Pipeline {
     }
 
     /// Serves whoever is due in the queues that `waiter` is in.
-    pub fn serve_queues_of(&mut self, waiter: &Waiter, place: &Workplace) -> Result<(), Busy> {
+    pub fn serve_queues_of(&mut self, waiter: &Waiter, place: &Workplace, faults: &mut Faults) -> Result<(), Busy> {
         let mut batch = self.store.batch()?;
+        batch.swap_faults(faults);
         let mut transaction = batch.lock_nothing();
         transaction.serve_queues_of(waiter);
-        serve_waiters(&mut transaction, place, &self.limits.0)
+        let served = serve_waiters(&mut transaction, place, &self.limits.0);
+        drop(transaction);
+        batch.swap_faults(faults);
+        served
     }
 
     /// Runs the first group of requests in `input`.
@@ -198,6 +204,7 @@ impl Pipeline {
         }
 
         let (now, full_reply) = (batch.now(), reply.len() + CHUNK_BYTES);
+        batch.swap_faults(&mut client.faults);
         let mut dispatcher =
             Dispatcher::new(Call::new(batch.lock_nothing(), place, limits, client, reply), &mut self.locks);
         let (mut ran, mut was_slow) = (0, false);
@@ -215,8 +222,17 @@ impl Pipeline {
                 break;
             }
         }
+        if matches!(end, End::Busy) && dispatcher.has_faults() {
+            for &Pending { command, arguments: ref range, .. } in &requests[ran + 1..] {
+                dispatcher.read_ahead(Request { command, args: &arguments[range.clone()], first_key: None });
+            }
+        }
         let replies = ran - dispatcher.unanswered;
         drop(dispatcher);
+        batch.swap_faults(&mut client.faults);
+        if ran > 0 {
+            client.faults.note_progress();
+        }
         let len = if ran == requests.len() { parsed } else { requests[..ran].last().map_or(0, |last| last.end) };
 
         (self.arguments, self.requests) = (recycled(arguments), recycled(requests));

@@ -99,6 +99,12 @@ pub trait Collection: Clone + Send + Sync + 'static {
     /// is more. The key exists after each part. The collection must not be void.
     fn describe(&self, part: &mut dyn FnMut(&[u8]));
 
+    /// As `describe`, and replayed on an empty large form, it moves no element to a higher position. So a cursor outlasts a
+    /// stay on disk.
+    fn describe_in_order(&self, part: &mut dyn FnMut(&[u8])) {
+        self.describe(part);
+    }
+
     /// Starts loading what the lines of the step before lead to, on the way to `aim`. Step 0 has the collection's own
     /// fields. Says whether there is another step, but must bear any number.
     fn prefetch(&self, step: usize, aim: &mut Aim<'_>) -> bool;

@@ -1,5 +1,6 @@
 //! A worker: one thread's executor, and the sessions on it.
 
+mod files;
 mod pacer;
 
 use std::cell::{Cell, RefCell};
@@ -11,6 +12,7 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use almandine_core::runtime::Runtime;
+pub use files::Files;
 use futures::channel::mpsc::UnboundedReceiver;
 use futures::{FutureExt, StreamExt};
 use pacer::Pacer;
@@ -74,9 +76,10 @@ impl Worker {
     pub async fn run<R: Runtime>(self, ready: impl FnOnce()) -> io::Result<()> {
         let Self { service, number, mut inbox } = self;
         let place = Workplace::new(service, number, Pacer::start::<R>()?);
+        let files = Files::<R>::new();
         ready();
         while let Some(arrival) = inbox.next().await {
-            R::spawn(serve::<R>(Rc::clone(&place), arrival));
+            R::spawn(serve::<R>(Rc::clone(&place), Rc::clone(&files), arrival));
         }
         let stopped = Instant::now();
         while place.desk().load.load(Ordering::Relaxed) > 0 && stopped.elapsed() < GRACE {
@@ -86,13 +89,13 @@ impl Worker {
     }
 }
 
-async fn serve<R: Runtime>(place: Rc<Workplace>, Arrival { socket, handle }: Arrival) {
+async fn serve<R: Runtime>(place: Rc<Workplace>, files: Rc<Files<R>>, Arrival { socket, handle }: Arrival) {
     let (id, peer) = (handle.id, &handle.endpoints.peer);
     tracing::debug!(id, peer, "a client has connected");
     match R::adopt(socket) {
         Ok((receiver, sender)) => {
             // Unwinding releases the session's latches and its pin, so a fault in one command costs one connection.
-            let session = session::run::<R>(&place, Arc::clone(&handle), receiver, sender);
+            let session = session::run::<R>(&place, &files, Arc::clone(&handle), receiver, sender);
             match AssertUnwindSafe(session).catch_unwind().await {
                 Ok(Ok(())) => tracing::debug!(id, peer, "a client has left"),
                 Ok(Err(error)) => tracing::debug!(id, peer, %error, "a connection has failed"),

@@ -22,13 +22,13 @@ use crate::seed::{command_count, seed};
 /// Flushes wipe the evidence, so the data is compared along the way too.
 const COMMANDS_BETWEEN_STATE_CHECKS: usize = 1000;
 
-fn agrees_with_valkey(launch: &Launch, protocol: u8) {
+fn agrees_with_valkey(launch: &Launch, protocol: u8, count: usize) {
     let mut dice = Dice::new(seed(), protocol);
     let (ours, valkey) = (launch.start(), Launch::peer("valkey-server").start());
     let mut lockstep = Lockstep::new(&ours, &valkey);
     lockstep.run(vec![dice.hello()]);
 
-    let (mut sent, mut checked, count) = (0, 0, command_count());
+    let (mut sent, mut checked) = (0, 0);
     while sent < count {
         let length = dice.pick(&[1, 2, 16, 33, 100, 300]);
         let chunk: Vec<Command> = (0..length).flat_map(|_| generate(&mut dice)).collect();
@@ -44,17 +44,27 @@ fn agrees_with_valkey(launch: &Launch, protocol: u8) {
 
 #[test]
 fn random_commands_agree_with_valkey_in_resp2() {
-    agrees_with_valkey(&almandine(2), 2);
+    agrees_with_valkey(&almandine(2), 2, command_count());
 }
 
 #[test]
 fn random_commands_agree_with_valkey_in_resp3() {
-    agrees_with_valkey(&almandine(2), 3);
+    agrees_with_valkey(&almandine(2), 3, command_count());
 }
 
 #[test]
 fn random_commands_agree_with_valkey_on_the_smallest_index_and_pages() {
-    agrees_with_valkey(&almandine(2).args(["--index", "64kb", "--page", "64kb"]), 2);
+    agrees_with_valkey(&almandine(2).args(["--index", "64kb", "--page", "64kb"]), 2, command_count());
+}
+
+/// Fewer of them, since many wait for a sync.
+#[test]
+fn random_commands_agree_with_valkey_while_keys_go_to_disk() {
+    agrees_with_valkey(
+        &almandine(2).args(["--storage-tier", "yes", "--memory", "4kb", "--segment", "64kb"]),
+        2,
+        command_count() / 10,
+    );
 }
 
 #[test]

@@ -22,7 +22,7 @@ static INTERPOSER: LazyLock<PathBuf> = LazyLock::new(|| {
     library
 });
 
-/// Calls are named as `sync.log` is: `read`, `write` or `sync`, on a `log`, `checkpoint`, `partial` or `folder`.
+/// Calls are named as `sync.log` is: `read`, `write` or `sync`, on a `log`, `checkpoint`, `segment`, `partial` or `folder`.
 pub struct Disk {
     orders: TempDir,
 }

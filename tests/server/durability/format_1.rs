@@ -14,7 +14,7 @@ const FIXTURE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/server/durabil
 
 /// Every type, packed and large. A last word with `#` is repeated with the numbers to 150, and its commas part words. With
 /// another `#`, the whole command is.
-const DATA: &str = "SET string text; SET number 7; SET expiring text PXAT 9000000000000; SETWITHETAG tagged one
+pub const DATA: &str = "SET string text; SET number 7; SET expiring text PXAT 9000000000000; SETWITHETAG tagged one
     SETRANGE long 17000 end; SETBIT bits 100 1; PFADD sparse a b c; PFADD dense a b c; PFDEBUG TODENSE dense
     RPUSH list a b c a b c 1 -2; RPUSH LIST e#; HSET hash a 1 b 2 c 3; HSET HASH f#,v#
     SADD set a b c; SADD integers 1 -2 30000000000; SADD SET m#; SADD emptied m#
@@ -22,7 +22,7 @@ const DATA: &str = "SET string text; SET number 7; SET expiring text PXAT 900000
     XADD stream 1-1 a 1; XADD stream 2-0 a 2 b 3; XADD STREAM 1-# f#,v#; XGROUP CREATE STREAM readers 0";
 
 /// Every operation on one key, and every change to a collection.
-const CHANGES: &str = "APPEND string more; INCR number; SETIFMATCH tagged two 1; SETRANGE long 5 start; BITFIELD bits SET u8 0 9
+pub const CHANGES: &str = "APPEND string more; INCR number; SETIFMATCH tagged two 1; SETRANGE long 5 start; BITFIELD bits SET u8 0 9
     PFADD sparse d; PFADD dense d; SET doomed 1; DEL doomed; SET persisting 1 PXAT 9000000000000; PERSIST persisting
     PEXPIREAT list 9000000000001; PEXPIREAT HASH 9000000000002; COPY SET copy; COPY hash renaming; RENAME renaming renamed
     LPUSH list z; LPOP list; LPUSH LIST y z; RPUSH LIST e1 e2 e3; LPOP LIST; RPOP LIST; LINSERT LIST BEFORE e9 new
@@ -49,7 +49,7 @@ const RUNS: [&[&str]; 2] = [
     ],
 ];
 
-fn send(client: &mut Client, scripts: &[&str]) {
+pub fn send(client: &mut Client, scripts: &[&str]) {
     let spell = |word: &str, number: usize| word.replace('#', &number.to_string()).replace(',', " ");
     for line in scripts.iter().flat_map(|script| script.split([';', '\n'])) {
         let (start, last) = line.rsplit_once(' ').unwrap_or(("", line));
@@ -65,7 +65,7 @@ fn send(client: &mut Client, scripts: &[&str]) {
 }
 
 /// Without the times at which a stream's consumers were served.
-fn timeless_contents(server: &Server) -> Contents {
+pub fn timeless_contents(server: &Server) -> Contents {
     fn blur(value: &mut Value) {
         match value {
             Value::Integer(time @ 1_000_000_000_000..8_000_000_000_000) => *time = 0,

@@ -104,10 +104,10 @@ fn survey(client: &mut Client) -> ([usize; WRITERS], usize) {
     (steps, total)
 }
 
-fn kill_under_load(level: &[&str], rounds: u64) {
+fn kill_under_load(level: &[&str], more: &[&str], rounds: u64) {
     let (folder, mut random) = (Folder::new(), fastrand::Rng::with_seed(seed()));
     // So that kills also meet checkpoints, and changes of the log's file.
-    let launch = folder.launch(level).args(["--auto-aof-rewrite-min-size", "2mb", "--index", "64kb"]);
+    let launch = folder.launch(level).args(["--auto-aof-rewrite-min-size", "2mb", "--index", "64kb"]).args(more);
     let (mut progress, mut shown) = ([Progress::default(); WRITERS], 0);
     for round in 0..=rounds {
         let server = launch.start();
@@ -149,10 +149,16 @@ fn kill_under_load(level: &[&str], rounds: u64) {
 
 #[test]
 fn with_always_no_kill_loses_a_write_that_was_acknowledged_or_shown() {
-    kill_under_load(ALWAYS, number("ALMANDINE_TEST_KILLS").unwrap_or(8));
+    kill_under_load(ALWAYS, &[], number("ALMANDINE_TEST_KILLS").unwrap_or(8));
 }
 
 #[test]
 fn with_everysec_a_kill_leaves_the_first_writes_of_each_client() {
-    kill_under_load(EVERYSEC, number("ALMANDINE_TEST_KILLS").unwrap_or(4));
+    kill_under_load(EVERYSEC, &[], number("ALMANDINE_TEST_KILLS").unwrap_or(4));
+}
+
+#[test]
+fn nor_does_one_lose_a_write_while_keys_go_to_disk() {
+    let tier = ["--storage-tier", "yes", "--memory", "256kb", "--segment", "256kb"];
+    kill_under_load(ALWAYS, &tier, number("ALMANDINE_TEST_KILLS").unwrap_or(6));
 }

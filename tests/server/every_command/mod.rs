@@ -9,7 +9,7 @@ use almandine_harness::{Client, Value, wait_until};
 use samples::{Sample, TYPES, fill, state};
 
 use crate::launch::almandine;
-use crate::scenes::{answer, batch, blocked, expect, let_pass};
+use crate::scenes::{answer, batch, blocked, expect, let_pass, spill_all};
 
 fn in_both_forms() -> impl Iterator<Item = (Sample, bool)> {
     samples::all().flat_map(|sample| [(sample, false), (sample, true)])
@@ -261,5 +261,30 @@ fn prefetching_bears_any_request_on_any_key() {
             let replies = batch(&mut client, ["MULTI".into()].into_iter().chain(cuts).chain(["DISCARD".into()]));
             assert_eq!(replies.last(), Some(&Value::ok()), "{line} on a {kind}");
         }
+    }
+}
+
+#[test]
+fn a_key_on_disk_is_a_key_in_memory() {
+    let server = almandine(1).args(["--storage-tier", "yes", "--save", ""]).start();
+    let mut client = server.client();
+    // Every third runs inside a transaction.
+    for ((sample, is_large), number) in
+        in_both_forms().filter(|(sample, _)| sample.has("k") && !sample.has("freq")).zip(0..)
+    {
+        let is_queued = number % 3 == 0 && !sample.has("watch");
+        let outcomes = [false, true].map(|is_cold| {
+            sample.prepare(&mut client, is_large);
+            if is_cold {
+                spill_all(&mut client);
+            }
+            let replies = if is_queued {
+                batch(&mut client, ["MULTI", sample.line, "EXEC"])
+            } else {
+                vec![client.run(sample.line)]
+            };
+            (if sample.is_momentary() { Vec::new() } else { replies }, states(&mut client))
+        });
+        assert_eq!(outcomes[0], outcomes[1], "{sample:?}");
     }
 }

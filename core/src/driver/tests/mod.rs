@@ -15,7 +15,7 @@ type Value = (Kind, Vec<u8>, Option<UnixMillis>);
 type Model = [BTreeMap<Vec<u8>, Value>; Database::COUNT];
 
 fn open(start: u64) -> (Session, Driver) {
-    let options = Options { index_bytes: 64, index_max_bytes: None, page_bytes: PAGE_BYTES };
+    let options = Options { index_bytes: 64, page_bytes: PAGE_BYTES, ..Options::default() };
     let (store, driver) = Store::open_undriven(options, Address(start)).unwrap();
     (store.session(), driver)
 }

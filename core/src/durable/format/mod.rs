@@ -12,7 +12,7 @@ pub use write::{Sectors, Writer};
 
 use crate::coding::{Decoder, Encoder, Malformed};
 
-pub const FORMAT: u32 = 1;
+pub const FORMAT: u32 = 2;
 const MAGIC: &[u8; 8] = b"ALMANDIN";
 /// The magic number, the format, and their checksum. No format changes these.
 const LEAD_BYTES: usize = 16;
@@ -34,10 +34,12 @@ pub enum BlockKind {
     End = 4,
     /// The log's own checkpoint is on disk, and all that it holds is in the log before this block, or in earlier ones.
     Based = 5,
+    /// Some of the extents that a checkpoint refers to. Such blocks follow its head.
+    Extents = 6,
 }
 
 impl BlockKind {
-    const ALL: [Self; 5] = [Self::Head, Self::Entries, Self::More, Self::End, Self::Based];
+    const ALL: [Self; 6] = [Self::Head, Self::Entries, Self::More, Self::End, Self::Based, Self::Extents];
 }
 
 /// It covers the file's id and the block's place, so that no stale block, and no user's value, passes for one.
@@ -51,9 +53,15 @@ fn header_checksum(id: u64, offset: u64, header: &[u8]) -> u32 {
 pub enum Role {
     Checkpoint = 1,
     Log = 2,
+    Segment = 3,
 }
 
-/// A file's name. Checkpoint `n` is followed by log `n`, and that by logs with higher numbers.
+impl Role {
+    const ALL: [Self; 3] = [Self::Checkpoint, Self::Log, Self::Segment];
+}
+
+/// A file's name. Checkpoint `n` is followed by log `n`, and that by logs with higher numbers. Segments have
+/// numbers of their own.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Name {
     pub number: u64,
@@ -75,14 +83,14 @@ impl Name {
     pub fn parse(text: &str) -> Option<Self> {
         let number =
             text.strip_prefix("almandine-")?.split('.').next()?.parse().ok().filter(|&number| number < u64::MAX / 2)?;
-        let names = [Role::Checkpoint, Role::Log].map(|role| Self::new(role, number));
+        let names = Role::ALL.map(|role| Self::new(role, number));
         names.into_iter().flat_map(|name| [name, name.partial()]).find(|name| name.to_string() == text)
     }
 }
 
 impl fmt::Display for Name {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let role = if self.role == Role::Log { "log" } else { "checkpoint" };
+        let role = ["checkpoint", "log", "segment"][self.role as usize - 1];
         write!(f, "almandine-{:08}.{role}{}", self.number, if self.is_partial { ".partial" } else { "" })
     }
 }
@@ -115,7 +123,7 @@ impl Head {
 
     fn decode(mut from: Decoder<'_>) -> Result<Self, Malformed> {
         let role = from.byte()?;
-        let role = [Role::Checkpoint, Role::Log].into_iter().find(|&known| known as u8 == role).ok_or(Malformed)?;
+        let role = Role::ALL.into_iter().find(|&known| known as u8 == role).ok_or(Malformed)?;
         let mut word = || from.word().map(|word| word as u64);
         Ok(Self {
             name: Name::new(role, word()?),

@@ -87,7 +87,7 @@ impl Reader {
         match u32_at(&lead, 8) {
             _ if !lead.starts_with(MAGIC) => return Err(Flaw::NotOurs),
             _ if crc32fast::hash(&lead[..12]) != u32_at(&lead, 12) => return Err(Flaw::Checksum(0)),
-            FORMAT => {}
+            1..=FORMAT => {}
             other => return Err(Flaw::Newer(other)),
         }
         let offset = LEAD_BYTES as u64;

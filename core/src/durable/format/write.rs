@@ -80,6 +80,16 @@ impl Writer {
         Ok(Self { id, sectors })
     }
 
+    /// Adds bytes that are no block.
+    pub fn extend(&mut self, bytes: &[u8]) {
+        self.sectors.extend(bytes);
+    }
+
+    /// Adds zeros, up to a multiple of `unit`.
+    pub fn pad(&mut self, unit: usize) {
+        self.sectors.extend(&[0; SECTOR_BYTES][..self.buffered_bytes().wrapping_neg() % unit]);
+    }
+
     pub fn id(&self) -> u64 {
         self.id
     }

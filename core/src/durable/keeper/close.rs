@@ -27,6 +27,9 @@ impl Keeper {
             let count = if control.is_closed { control.closers.len() } else { 1 };
             (control.closers.drain(..count).collect::<Vec<_>>(), others)
         });
+        if outcome.is_ok() {
+            self.stop_spilling();
+        }
         others.into_iter().flatten().for_each(|done| done(Err("the server is stopping")));
         closers.into_iter().for_each(|(_, done)| done(outcome.as_ref().map_err(String::as_str).copied()));
         outcome.is_err()

@@ -5,8 +5,10 @@
 
 mod close;
 mod save;
+mod segments;
 mod start;
 
+use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -19,6 +21,7 @@ use super::recovery::{self, Problem};
 use super::{Collections, Control, Device, Durability, File, Fsync, Policy, Purposes, Refusal, about, lock};
 use crate::epoch::Regime;
 use crate::store::Shared;
+use crate::tier::Segment;
 
 /// Does all of a store's I/O but for appending to its log.
 pub struct Keeper {
@@ -30,6 +33,8 @@ pub struct Keeper {
     next_number: u64,
     /// The checkpoints that are not known to be damaged, oldest first.
     checkpoints: Vec<u64>,
+    /// The segments of those, and of any that may have got its name since, by its number.
+    held: BTreeMap<u64, Vec<Arc<Segment>>>,
     /// Files that have lost their names. Giving their room back takes time, so it waits until everyone has been answered.
     removed: Vec<Box<dyn File>>,
     saved_at: Instant,
@@ -47,14 +52,17 @@ impl Keeper {
             is_locked: false,
             next_number: 1,
             checkpoints,
+            held: BTreeMap::new(),
             removed: Vec::new(),
             saved_at,
             failing_since: None,
             retry_at: None,
         };
         let device = keeper.device();
-        let has_files = !recovery::list(device).map_err(|error| refusal(device, &Problem::Folder(error)))?.is_empty();
-        if has_files || keeper.durability.policy().writes_files() {
+        let has_files =
+            !recovery::list_all(device).map_err(|error| refusal(device, &Problem::Folder(error)))?.is_empty();
+        let policy = keeper.durability.policy();
+        if has_files || policy.writes_files() || policy.spills {
             let help = "give each server a folder of its own with --dir, or keep nothing on disk with --save \"\" in an empty one";
             lock_folder(device).map_err(|message| Refusal { message, help: help.into() })?;
             keeper.is_locked = true;
@@ -92,6 +100,7 @@ impl Keeper {
     pub fn tend(&mut self, now: Instant, between: &mut dyn FnMut()) -> bool {
         let (changes, has_log) =
             (self.durability.changes(), self.durability.with_scribe(|scribe| scribe.sound_log().is_some()));
+        let holds_waste = self.holds_waste();
         let mut control = lock(&self.durability.0.control);
         if control.is_closed || !control.closers.is_empty() {
             drop(control);
@@ -106,6 +115,7 @@ impl Keeper {
         let is_owed = status.save_error.is_some() && !policy.save_points.is_empty();
         let save = may_retry
             && (is_owed
+                || (holds_waste && policy.writes_files())
                 || policy
                     .is_save_due(now.saturating_duration_since(self.saved_at), changes.saturating_sub(*saved_changes)));
         let requested = status.requested.take();
@@ -163,7 +173,8 @@ impl Keeper {
     }
 }
 
-pub(super) fn lock_folder(device: &dyn Device) -> Result<(), String> {
+/// Keeps other servers out of a folder, or says why it cannot.
+pub fn lock_folder(device: &dyn Device) -> Result<(), String> {
     device.lock().map_err(|error| match error.kind() {
         io::ErrorKind::WouldBlock => format!("{} is locked by another server", device.name()),
         _ => about("lock", device.name(), &error),

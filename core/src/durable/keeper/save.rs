@@ -12,6 +12,7 @@ use crate::durable::scribe::LogFile;
 use crate::durable::{Control, Fsync, Mode, Policy, about, recovery, snapshot};
 use crate::epoch::Regime;
 use crate::oplog::Oplog;
+use crate::tier::Segment;
 
 /// After a failed checkpoint the keeper waits this long, or as long as that took.
 const RETRY_DELAY: Duration = Duration::from_millis(500);
@@ -94,13 +95,14 @@ impl Keeper {
         let name = Name::new(Role::Checkpoint, log.map_or_else(|| self.take_number(), |(number, _)| number));
         let (changes, log_bytes) = (self.durability.changes(), self.durability.status().log_bytes);
         let partial = name.partial().to_string();
-        let bytes = self.write_checkpoint(name, log.map(|(_, id)| id), between).map_err(|error| {
+        let (bytes, segments) = self.write_checkpoint(name, log.map(|(_, id)| id), between).map_err(|error| {
             let _ = device.remove(&partial);
             if log.is_some() && self.durability.with_scribe(|scribe| scribe.is_unbased()) {
                 let _ = device.remove(&Name::new(Role::Log, name.number).to_string());
             }
             if error.kind() == io::ErrorKind::Interrupted { CANCELLED.into() } else { about("write", name, &error) }
         })?;
+        self.held.insert(name.number, segments);
         let named = device.rename(&partial, &name.to_string()).map_err(|error| about("write", name, &error));
         named.and_then(|()| device.sync().map_err(|error| about("sync", device.name(), &error))).inspect_err(|_| {
             // It may have its name all the same, so its log must stay. Its room is needed for the next try.
@@ -126,7 +128,13 @@ impl Keeper {
         Ok(())
     }
 
-    fn write_checkpoint(&self, name: Name, log: Option<u64>, between: &mut dyn FnMut()) -> io::Result<u64> {
+    /// Returns its size, and the segments that it refers to.
+    fn write_checkpoint(
+        &self,
+        name: Name,
+        log: Option<u64>,
+        between: &mut dyn FnMut(),
+    ) -> io::Result<(u64, Vec<Arc<Segment>>)> {
         let (file, head) = (
             self.device().open(&name.partial().to_string(), Mode::Create)?,
             Head::new(name, log, self.shared().keys().keys)?,
@@ -140,10 +148,16 @@ impl Keeper {
         if log.is_some() {
             self.shared().oplog().wake_writer();
         }
-        snapshot::write(&*file, &head, walk, self.has_threads, &mut || {
+        let segments = walk.catalogue.segments();
+        let bytes = snapshot::write(&*file, &head, walk, self.has_threads, &mut || {
             between();
             self.interruption()
-        })
+        })?;
+        if !segments.is_empty() {
+            // Their bytes are on disk, and their names must be before the checkpoint's is.
+            self.device().sync()?;
+        }
+        Ok((bytes, segments))
     }
 
     /// A folder that was empty at the start, and has not been locked since, must still be nobody else's.
@@ -165,10 +179,12 @@ impl Keeper {
     /// Removes all that the checkpoints which stay do not need. Whatever it fails to remove, it meets again next time.
     fn prune(&mut self, older: usize) {
         self.checkpoints.drain(..self.checkpoints.len().saturating_sub(older.saturating_add(1)));
+        self.held.retain(|number, _| self.checkpoints.contains(number));
         let is_needed = |name: &Name| match name.role {
             _ if name.is_partial => false,
             Role::Checkpoint => self.checkpoints.contains(&name.number),
             Role::Log => name.number >= self.checkpoints[0],
+            Role::Segment => true,
         };
         let device = &*self.durability.0.device;
         let remove = |name: &Name| {

@@ -8,8 +8,9 @@ use crate::durable::format::{Name, Role};
 use crate::durable::recovery::{self, Problem, Recovered, Recovery};
 use crate::durable::replay::Replayer;
 use crate::durable::scribe::LogFile;
-use crate::durable::{Device, Loading, Policy, Purposes, Refusal, about};
+use crate::durable::{Device, Loading, Policy, Purposes, Refusal, about, lock};
 use crate::epoch::Regime;
+use crate::tier::Spiller;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(2);
 
@@ -18,11 +19,27 @@ impl Keeper {
     /// was. A request to close ends this early, with the store still loading.
     pub fn recover(&mut self) -> Result<(), Refusal> {
         let (collections, began) = (Arc::clone(&self.collections), Instant::now());
-        let mut replayer = Replayer::new(&self.durability.0.store, &*collections);
-        let found = match self.read_folder(&mut replayer) {
-            Err(Problem::Abandoned) => return Ok(()),
-            found => found.map_err(|problem| refusal(self.device(), &problem))?,
+        let (store, policy) = (self.durability.0.store.clone(), self.durability.policy());
+        let names = if self.is_locked { recovery::list_all(self.device()) } else { Ok(Vec::new()) };
+        let mut segments = names.map_err(|error| refusal(self.device(), &Problem::Folder(error)))?;
+        segments.retain(|name| name.role == Role::Segment);
+        let first_segment = segments.last().map_or(1, |name| name.number + 1);
+
+        let mut spiller;
+        let mut replayer = Replayer::new(&store, &collections, self.has_threads);
+        spiller = Spiller::new(&store, Arc::clone(&self.durability.0.device), first_segment, policy.segment_bytes);
+        replayer.spiller = Some(&mut spiller);
+        if policy.spills {
+            store.shared().begin_spilling();
+        }
+        let mut found = match self.read_folder(&mut replayer) {
+            Ok(found) => found,
+            Err(problem) => {
+                spiller.abandon();
+                return if let Problem::Abandoned = problem { Ok(()) } else { Err(refusal(self.device(), &problem)) };
+            }
         };
+        found.leftovers.extend(self.hold_segments(&segments));
         let policy = self.durability.policy();
         self.durability.update(|control| {
             (control.status.checkpoint_bytes, control.status.log_bytes) = (found.checkpoint_bytes, found.log_bytes);
@@ -34,6 +51,14 @@ impl Keeper {
         }
         // Only now, since the log must be told of whatever expires.
         replayer.finish();
+        if store.shared().budget.spills() {
+            *lock(&self.durability.0.spiller) = Some(spiller);
+            if !policy.spills {
+                tracing::warn!(
+                    "the storage tier is on, whatever storage-tier says, since the folder has keys in segments"
+                );
+            }
+        }
         for (_, problem) in &found.damaged {
             tracing::warn!("{problem}. An older checkpoint and the logs have given the same data");
             self.durability.save(Purposes::default(), None);
@@ -42,6 +67,7 @@ impl Keeper {
             let (keys, seconds) = (self.shared().keys().keys, began.elapsed().as_secs_f64());
             tracing::info!(keys, logs = found.logs.len(), "recovered from {checkpoint} in {seconds:.3} seconds");
         }
+        self.device().note_recovery();
         self.enforce(&policy);
         self.durability.update(|control| control.status.loading = None);
         Ok(())

@@ -6,14 +6,16 @@
 mod persistence;
 mod process;
 mod report;
+mod storage;
 
 use std::env;
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use almandine_core::{Cursor, Database, KeyCounts, Statistics};
+use almandine_core::{Cursor, Database, KeyCounts, Statistics, resident_bytes};
 use persistence::persistence;
 use process::Usage;
 use report::Report;
+use storage::storage;
 
 use crate::EVICTION_NAMES;
 use crate::clients::Profile;
@@ -43,6 +45,7 @@ const SECTIONS: &[(&str, Section)] = &[
     ("CPU", cpu),
     ("Cluster", cluster),
     ("Store", store),
+    ("Storage", storage),
     ("Keyspace", keyspace),
 ];
 
@@ -93,10 +96,6 @@ fn clients(report: &mut Report, call: &Call<'_>) {
     let count = |is_counted: fn(&Profile) -> bool| all.iter().filter(|client| is_counted(&client.profile())).count();
     report.field("blocked_clients", count(Profile::is_blocked));
     report.field("watching_clients", count(|profile| profile.activity.watched_keys > 0));
-}
-
-pub(super) fn resident_bytes() -> Option<u64> {
-    Usage::read().map(|usage| usage.resident_bytes)
 }
 
 fn memory(report: &mut Report, call: &Call<'_>) {

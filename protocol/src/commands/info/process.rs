@@ -2,12 +2,11 @@
 
 use std::fs;
 
-use rustix::param::{clock_ticks_per_second, page_size};
+use rustix::param::clock_ticks_per_second;
 
 pub struct Usage {
     pub user_seconds: f64,
     pub system_seconds: f64,
-    pub resident_bytes: u64,
 }
 
 impl Usage {
@@ -18,10 +17,6 @@ impl Usage {
         let from_third = str::from_utf8(&line[memchr::memrchr(b')', &line)? + 1..]).ok()?;
         let field = |number: usize| from_third.split_whitespace().nth(number - 3)?.parse::<u64>().ok();
         let seconds = |ticks: u64| ticks as f64 / clock_ticks_per_second() as f64;
-        Some(Self {
-            user_seconds: seconds(field(14)?),
-            system_seconds: seconds(field(15)?),
-            resident_bytes: field(24)? * page_size() as u64,
-        })
+        Some(Self { user_seconds: seconds(field(14)?), system_seconds: seconds(field(15)?) })
     }
 }

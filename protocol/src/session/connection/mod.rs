@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use almandine_core::durable::Position;
 use almandine_core::runtime::Chunk;
+use almandine_core::tier::{Faults, Fetched, Read};
 use almandine_core::{Busy, UnixMillis};
 use disk::Hold;
 
@@ -43,7 +44,7 @@ pub enum Status {
     Backlogged,
     /// To let other sessions run.
     Tired,
-    /// To wait for a latch.
+    /// To make its [reads](Connection::take_reads), or if it has none, to wait for a latch or for room.
     Blocked,
     /// The answer to a blocking or deferred command, or its deadline. Input is still taken, to see the client leave.
     Waiting,
@@ -95,7 +96,7 @@ impl<'a> Connection<'a> {
         let activity = handle.profile().activity;
         Self {
             place,
-            client: Client::new(handle),
+            client: Client { faults: Faults::patient(), ..Client::new(handle) },
             input,
             reply: Reply::default(),
             sending_bytes: 0,
@@ -212,8 +213,20 @@ impl<'a> Connection<'a> {
         if self.charge() && status != Status::Dropped {
             status = self.keep_within_cap().unwrap_or(status);
         }
+        if !matches!(status, Status::Blocked | Status::Tired | Status::Backlogged) {
+            self.client.faults.clear();
+        }
         self.publish();
         status
+    }
+
+    /// The records on disk that a blocked connection needs.
+    pub fn take_reads(&mut self) -> Vec<Read> {
+        self.client.faults.take_reads()
+    }
+
+    pub fn deliver(&mut self, records: Vec<Fetched>) {
+        records.into_iter().for_each(|record| self.client.faults.deliver(record));
     }
 
     fn run_group(&mut self) -> Option<Status> {

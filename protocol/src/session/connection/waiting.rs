@@ -36,7 +36,8 @@ impl Connection<'_> {
     pub(super) fn go_on_waiting(&mut self, limits: &Limits) -> Option<Status> {
         let Waiting { waiter, deadline, wants_reply, .. } = self.client.waiting.as_ref()?;
         let (place, handle, wants_reply) = (self.place, &self.client.handle, *wants_reply);
-        self.is_nudged = self.is_nudged && place.pipeline.borrow_mut().serve_queues_of(waiter, place).is_err();
+        self.is_nudged = self.is_nudged
+            && place.pipeline.borrow_mut().serve_queues_of(waiter, place, &mut self.client.faults).is_err();
         let is_flooded = self.input.len() > limits.query_buffer_bytes;
         if self.client.is_closing || is_flooded {
             handle.unblock(&place.service.store, Answer::Abandoned);

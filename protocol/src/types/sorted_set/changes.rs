@@ -15,6 +15,7 @@ use crate::types::Draft;
 use crate::types::containers::changes as common;
 pub use crate::types::containers::changes::clear_deadline;
 use crate::types::parts::Parts;
+use crate::types::{Elements, View};
 
 const REMOVE_RANKS: u8 = 16;
 
@@ -57,5 +58,13 @@ pub fn replay(set: &mut Draft<'_, SortedSet>, mut from: Decoder<'_>) -> Result<(
 /// In order, so that a replay keeps to one edge of the tree.
 pub fn describe(set: &SortedSet, parts: &mut Parts<'_>) {
     set.members.for_each(|name, key| put(parts.room(), name, score::from_key(key)));
+    common::describe_deadlines(&set.deadlines, parts);
+}
+
+pub fn describe_in_order(set: &SortedSet, parts: &mut Parts<'_>) {
+    let view = View::Large(set);
+    (0..SortedSet::span(view))
+        .filter_map(|position| SortedSet::at(view, position))
+        .for_each(|(name, score)| put(parts.room(), name, score));
     common::describe_deadlines(&set.deadlines, parts);
 }

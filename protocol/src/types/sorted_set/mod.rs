@@ -61,6 +61,10 @@ impl Collection for SortedSet {
         Parts::of(part, |parts| changes::describe(self, parts));
     }
 
+    fn describe_in_order(&self, part: &mut dyn FnMut(&[u8])) {
+        Parts::of(part, |parts| changes::describe_in_order(self, parts));
+    }
+
     #[inline]
     fn prefetch(&self, step: usize, aim: &mut Aim<'_>) -> bool {
         self.members.prefetch(step, aim, aim.score.map(score::to_key))
