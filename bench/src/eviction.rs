@@ -12,7 +12,7 @@ use crate::lineup::{Contender, Kind, Lineup, Peer, split_cores};
 use crate::report::{median, megabytes, print_heading, print_row, ratio};
 use crate::workload::{Batch, Dataset, Keys, MARK, MAX_KEYS, POOL_REQUESTS, Pool, key_text};
 
-const MB: u64 = 1 << 20;
+pub const MB: u64 = 1 << 20;
 
 /// The trace has so many keys, and twice so many requests, for each kilobyte of the cap. The last third is measured.
 const KEYS_PER_KB: usize = 40;
@@ -112,10 +112,12 @@ pub fn evict(options: &Options) -> Result<()> {
 }
 
 /// A command, the bytes of a value, and how many writes in a row go to one key.
-type Phase = (&'static str, usize, usize);
+pub type Phase = (&'static str, usize, usize);
 
-const WORKLOADS: &[(&str, &[Phase])] = &[
+pub const WORKLOADS: &[(&str, &[Phase])] = &[
     ("Strings of 100 bytes", &[("SET", 100, 1)]),
+    ("Strings of 200 bytes", &[("SET", 200, 1)]),
+    ("Strings of 1 KB", &[("SET", 1 << 10, 1)]),
     ("Strings of 100 KB", &[("SET", 100 << 10, 1)]),
     ("Hashes of 10 fields", &[("HSET", 100, 10)]),
     ("Hashes of 1,000 fields", &[("HSET", 100, 1000)]),
@@ -136,13 +138,17 @@ const WORKLOADS: &[(&str, &[Phase])] = &[
     ),
 ];
 
-/// Writes of about so many `bytes`, to keys that begin with `prefix`.
-fn writes((command, size, per_key): Phase, prefix: u8, bytes: usize) -> impl Iterator<Item = Batch<'static>> {
+pub fn key_of(prefix: u8, number: usize) -> Vec<u8> {
+    [&[prefix][..], &key_text(number)].concat()
+}
+
+/// Writes of about so many `bytes`, to keys that begin with `prefix`. Each value begins with its number.
+pub fn writes((command, size, per_key): Phase, prefix: u8, bytes: usize) -> impl Iterator<Item = Batch<'static>> {
     let (operations, mut value) = (((128 << 10) / size).max(1), vec![b'v'; size]);
     (0..bytes / size).step_by(operations).map(move |first| {
         let mut requests = Vec::new();
-        for number in first..first + operations {
-            let (key, element) = ([&[prefix][..], &key_text(number / per_key)].concat(), key_text(number));
+        for number in first..(first + operations).min(bytes / size) {
+            let (key, element) = (key_of(prefix, number / per_key), key_text(number));
             value[..element.len()].copy_from_slice(&element);
             match command {
                 "HSET" | "ZADD" => encode(&mut requests, &[command.as_bytes(), &key, &element, &value]),

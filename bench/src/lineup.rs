@@ -104,6 +104,11 @@ impl Contender {
         Self { launch: self.launch.args(["--dir".as_ref(), folder.as_os_str()]), ..self }
     }
 
+    /// The same server, with more settings.
+    pub fn with(&self, settings: &[&str]) -> Self {
+        Self { name: self.name.clone(), kind: self.kind, launch: self.launch.clone().args(settings) }
+    }
+
     /// For an error's context: the server's name, and the end of what it printed.
     pub fn failure(&self, server: &Server) -> String {
         let output = server.stderr();

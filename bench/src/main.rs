@@ -18,6 +18,7 @@ mod report;
 mod run;
 mod script;
 mod stall;
+mod tier;
 mod types;
 mod workload;
 
@@ -49,6 +50,10 @@ enum Command {
     Evict(eviction::Options),
     /// Measures the peak resident memory under `maxmemory`, for several kinds of value
     Bound(eviction::Options),
+    /// Measures the same with the storage tier and the log, and reads every value back, before and after a kill
+    Spill(tier::Options),
+    /// Measures GET of keys on disk beside fio's random reads, and the disk's use under endless overwrites
+    Cold(tier::Options),
     /// Measures the memory and processor time of an empty server with no clients
     Idle(idle::Options),
     /// Follows resident memory while keys expire, are deleted, grow and shrink, and after FLUSHALL
@@ -69,6 +74,8 @@ fn main() -> ExitCode {
         Command::Log(options) => durability::log(&options),
         Command::Evict(options) => eviction::evict(&options),
         Command::Bound(options) => eviction::bound(&options),
+        Command::Spill(options) => tier::spill(&options),
+        Command::Cold(options) => tier::cold(&options),
         Command::Idle(options) => idle::main(&options),
         Command::Churn(options) => churn::main(&options),
         Command::Embedded(options) => embedded::main(&options),
