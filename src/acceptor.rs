@@ -36,24 +36,27 @@ pub struct Acceptor {
     stop: UnixStream,
     /// Readable after SIGTERM or SIGINT.
     signals: UnixStream,
+    _raised: UnixStream,
     /// Given up for a moment when descriptors have run out, so that a client can be accepted and told so.
     spare: Option<OwnedFd>,
     last_warning: Option<Instant>,
 }
 
 impl Acceptor {
-    /// From here on, SIGTERM and SIGINT do what SHUTDOWN does.
-    pub fn new(listeners: Vec<Listener>) -> io::Result<(Self, StopButton)> {
+    /// If it `takes_signals`, SIGTERM and SIGINT do what SHUTDOWN does from here on.
+    pub fn new(listeners: Vec<Listener>, takes_signals: bool) -> io::Result<(Self, StopButton)> {
         let (stop, button) = UnixStream::pair()?;
         button.set_nonblocking(true)?;
         let (signals, raised) = UnixStream::pair()?;
-        for signal in [SIGTERM, SIGINT] {
-            signal_hook::low_level::pipe::register(signal, raised.try_clone()?)?;
+        if takes_signals {
+            for signal in [SIGTERM, SIGINT] {
+                signal_hook::low_level::pipe::register(signal, raised.try_clone()?)?;
+            }
+            // A write past the limit on file sizes then fails, as on a full disk, and does not end the process.
+            signal_hook::flag::register(SIGXFSZ, Arc::default())?;
         }
-        // A write past the limit on file sizes then fails, as on a full disk, and does not end the process.
-        signal_hook::flag::register(SIGXFSZ, Arc::default())?;
         let spare = Some(stop.try_clone()?.into());
-        Ok((Self { listeners, stop, signals, spare, last_warning: None }, StopButton(button)))
+        Ok((Self { listeners, stop, signals, _raised: raised, spare, last_warning: None }, StopButton(button)))
     }
 
     /// Hands connections to `service` until the button is pressed. Then it closes the listeners.

@@ -45,10 +45,17 @@ impl Listener {
             let listener = Self::unix(path, settings.unixsocketperm, settings.tcp_backlog);
             listeners.push(listener.map_err(|error| cannot_listen(path.display(), &error, "--unixsocket"))?);
         }
-        if listeners.is_empty() {
+        if listeners.is_empty() && settings.port != 0 {
             return Err(Failure::new("there is no address to listen on", "give --bind one that this machine has"));
         }
         Ok(listeners)
+    }
+
+    pub fn adopt(listener: TcpListener) -> Result<Self, Failure> {
+        let address = listener.set_nonblocking(true).and_then(|()| listener.local_addr());
+        let address = address
+            .map_err(|error| Failure::new(format!("cannot use a listener: {error}"), "give one that is bound"))?;
+        Ok(Self::Tcp(listener, address))
     }
 
     fn tcp(address: SocketAddr, backlog: i32) -> io::Result<Self> {

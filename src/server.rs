@@ -1,5 +1,6 @@
 //! Starting a server from its settings, and stopping it.
 
+use std::net::TcpListener;
 use std::num::NonZeroUsize;
 use std::panic::{self, AssertUnwindSafe};
 use std::path::{Path, PathBuf};
@@ -8,29 +9,40 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 use std::{env, io};
 
-use almandine_core::durable::{self, Closing, Device, Durability, Folder, Refusal, Threads};
+use almandine_core::durable::{self, Closing, Device, Durability, Folder, Nowhere, Refusal, Threads};
 use almandine_core::runtime::{IoDriver, Runtime};
 use almandine_core::{Options, Store};
 use almandine_object_store::{CommitTier, Tiered};
-use almandine_protocol::{Configuration, Host, Service, Worker};
+use almandine_protocol::{Configuration, Host, Module, Service, Worker};
 use rustix::fs::{Access, AtFlags, CWD, accessat};
 
 use crate::acceptor::{Acceptor, StopButton};
-use crate::descriptors;
 use crate::failure::Failure;
 use crate::listener::Listener;
 use crate::logging::Log;
 use crate::settings::{self, LiveSettings, Settings};
+use crate::{descriptors, loader};
 
-const RESOURCES_HELP: &str =
+pub const RESOURCES_HELP: &str =
     "raise the limits on open files, locked memory and threads (`ulimit -a`), or lower --threads";
 
 /// A recovery that is quicker than this is over before any client is accepted.
 const QUICK_RECOVERY: Duration = Duration::from_millis(250);
 
+/// Whose the process is.
+pub enum Role {
+    /// The server's: it takes the signals, the working directory and the log.
+    Program(Log),
+    Embedded {
+        has_folder: bool,
+        listeners: Vec<TcpListener>,
+    },
+}
+
 /// A server whose workers are running, and whose listeners are open.
 pub struct Server {
-    service: Arc<Service>,
+    pub service: Arc<Service>,
+    pub store: Store,
     acceptor: Acceptor,
     workers: Vec<JoinHandle<io::Result<()>>>,
     keepers: Threads,
@@ -40,34 +52,37 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn start<R: Runtime>(mut settings: Settings, log: Log) -> Result<Self, Failure> {
-        env::set_current_dir(&settings.dir).map_err(|error| {
-            Failure::new(
-                format!("cannot enter {}: {error}", settings.dir.display()),
-                "choose another folder with --dir",
-            )
-        })?;
+    pub fn start<R: Runtime>(mut settings: Settings, mut modules: Vec<Module>, role: Role) -> Result<Self, Failure> {
+        // Before the change of directory, so that a relative path means what it seems to.
+        for words in &settings.loadmodule {
+            let arguments: Vec<&[u8]> = words[1..].iter().map(String::as_bytes).collect();
+            modules.push(loader::open(words[0].as_bytes(), &arguments).map_err(|why| cannot_load(&words[0], &why))?);
+        }
+        let (log, folder, adopted) = match role {
+            Role::Program(log) => (Some(log), Some(enter(&settings.dir)?), Vec::new()),
+            Role::Embedded { has_folder, listeners } => (None, has_folder.then(|| settings.dir.clone()), listeners),
+        };
+        let is_program = log.is_some();
         let driver = choose_driver::<R>(settings.io_driver)?;
         let threads = NonZeroUsize::new(settings.threads).or(thread::available_parallelism().ok());
         let threads = threads.unwrap_or(NonZeroUsize::MIN);
-        fit_clients(&mut settings, threads);
-        let folder = open_folder(&settings)?;
-        let (device, tiered): (Arc<dyn Device>, _) = match settings.object_store.clone() {
-            None => (Arc::new(folder), None),
-            Some(address) => {
-                let tiered = Arc::new(Tiered::open(folder, address, settings.commit_tier)?);
-                (Arc::clone(&tiered) as _, Some(tiered))
-            }
-        };
+        if is_program {
+            fit_clients(&mut settings, threads);
+        }
+        let (device, tiered) = open_device(&settings, folder.as_deref())?;
         let store = open_store(&settings, &*device)?;
+        if is_program {
+            store.own_process();
+        }
         let (durability, keeper) =
             Durability::open(&store, device, almandine_protocol::collections(), settings.policy())?;
 
         warn_if_unwritable(&settings);
 
-        let listeners = Listener::open_all(&settings)?;
+        let mut listeners = Listener::open_all(&settings)?;
+        listeners.extend(adopted.into_iter().map(Listener::adopt).collect::<Result<Vec<_>, _>>()?);
         let addresses = listeners.iter().map(Listener::to_string).collect::<Vec<_>>().join(", ");
-        let (acceptor, stop) = Acceptor::new(listeners)
+        let (acceptor, stop) = Acceptor::new(listeners, is_program)
             .map_err(|error| Failure::new(format!("cannot prepare for signals: {error}"), RESOURCES_HELP))?;
         let stop = Arc::new(stop);
 
@@ -76,12 +91,15 @@ impl Server {
             config_file: settings.config_file.clone(),
             settings: live_settings(settings, log, threads),
             stop: Arc::clone(&stop),
+            is_program,
         };
-        let (service, workers) = Service::new(store, durability.clone(), Box::new(host), threads);
+        let (service, workers) = Service::new(store.clone(), durability.clone(), Box::new(host), threads);
+        modules.into_iter().try_for_each(|module| service.load(module)).map_err(|why| cannot_load("a module", &why))?;
         let start = |(number, worker)| start_worker::<R>(number, worker, driver, Arc::clone(&stop));
-        let workers = workers.into_iter().enumerate().map(start).collect::<io::Result<_>>();
-        let workers =
-            workers.map_err(|error| Failure::new(format!("cannot start a worker: {error}"), RESOURCES_HELP))?;
+        let workers = workers.into_iter().enumerate().map(start).collect::<io::Result<Vec<_>>>();
+        let workers = workers
+            .map_err(|error| Failure::new(format!("cannot start a worker: {error}"), RESOURCES_HELP))
+            .inspect_err(|_| service.stop())?;
 
         let (refused, refusal) = mpsc::channel();
         let recovered = move |outcome: Result<(), Refusal>| match outcome {
@@ -93,10 +111,16 @@ impl Server {
             Err(refusal) => refused.send(refusal).map_or((), |()| stop.press()),
         };
         let keepers = Threads::start(keeper, recovered)
-            .map_err(|error| Failure::new(format!("cannot start a thread: {error}"), RESOURCES_HELP))?;
-        match refusal.recv_timeout(QUICK_RECOVERY) {
-            Ok(refusal) => Err(refusal.into()),
-            Err(_) => Ok(Self { service, acceptor, workers, keepers, tiered, refusal }),
+            .map_err(|error| Failure::new(format!("cannot start a thread: {error}"), RESOURCES_HELP))
+            .inspect_err(|_| service.stop())?;
+        match refusal.recv_timeout(if is_program { QUICK_RECOVERY } else { Duration::MAX }) {
+            Ok(refusal) => {
+                service.stop();
+                workers.into_iter().for_each(|worker| _ = join(worker));
+                keepers.join();
+                Err(refusal.into())
+            }
+            Err(_) => Ok(Self { service, store, acceptor, workers, keepers, tiered, refusal }),
         }
     }
 
@@ -147,7 +171,7 @@ fn fit_clients(settings: &mut Settings, threads: NonZeroUsize) {
 /// Otherwise nobody would know before the first checkpoint, which may be an hour away.
 fn warn_if_unwritable(settings: &Settings) {
     let saves = settings.appendonly || !settings.save.is_empty();
-    if let Some(error) = accessat(CWD, ".", Access::WRITE_OK, AtFlags::EACCESS).err().filter(|_| saves) {
+    if let Some(error) = accessat(CWD, &settings.dir, Access::WRITE_OK, AtFlags::EACCESS).err().filter(|_| saves) {
         let folder = settings.dir.display();
         tracing::warn!(
             "nothing can be saved to {folder}: {error}. Choose another folder with --dir, or use --save \"\""
@@ -155,16 +179,43 @@ fn warn_if_unwritable(settings: &Settings) {
     }
 }
 
-fn open_folder(settings: &Settings) -> Result<Folder, Failure> {
+fn cannot_load(what: &str, why: &str) -> Failure {
+    Failure::new(format!("cannot load {what}: {why}"), "docs/extending.md says what a module must be")
+}
+
+/// Returns the folder's path from then on.
+fn enter(folder: &Path) -> Result<PathBuf, Failure> {
+    env::set_current_dir(folder).map(|()| ".".into()).map_err(|error| {
+        Failure::new(format!("cannot enter {}: {error}", folder.display()), "choose another folder with --dir")
+    })
+}
+
+/// The device, and the same as a mirror to a bucket if it is one.
+type Devices = (Arc<dyn Device>, Option<Arc<Tiered>>);
+
+fn open_device(settings: &Settings, folder: Option<&Path>) -> Result<Devices, Failure> {
     if settings.object_store.is_none() && settings.commit_tier == CommitTier::ObjectStore {
         return Err(Failure::new(
             "commit-tier is object-store, and there is none",
             "name a bucket with --object-store",
         ));
     }
-    Folder::open(Path::new(".")).map_err(|error| {
+    let Some(folder) = folder else {
+        return match settings.appendonly
+            || settings.storage_tier
+            || !settings.save.is_empty()
+            || settings.object_store.is_some()
+        {
+            true => Err(Failure::new("the settings ask for files, and there is no folder", "set `dir`")),
+            false => Ok((Arc::new(Nowhere), None)),
+        };
+    };
+    let folder = Folder::open(folder).map_err(|error| {
         Failure::new(format!("cannot read {}: {error}", settings.dir.display()), "choose another folder with --dir")
-    })
+    })?;
+    let Some(address) = settings.object_store.clone() else { return Ok((Arc::new(folder), None)) };
+    let tiered = Arc::new(Tiered::open(folder, address, settings.commit_tier)?);
+    Ok((Arc::clone(&tiered) as _, Some(tiered)))
 }
 
 fn open_store(settings: &Settings, device: &dyn Device) -> Result<Store, Failure> {
@@ -177,9 +228,10 @@ fn open_store(settings: &Settings, device: &dyn Device) -> Result<Store, Failure
     Store::open(options).map_err(|error| Failure::new(error.to_string(), "check --index, --index-max-size and --page"))
 }
 
-fn live_settings(settings: Settings, log: Log, threads: NonZeroUsize) -> LiveSettings {
+fn live_settings(settings: Settings, log: Option<Log>, threads: NonZeroUsize) -> LiveSettings {
     let granted = settings.maxclients;
     let apply = move |next: &Settings| {
+        let Some(log) = &log else { return Ok(()) };
         let fitting = granted.max(descriptors::make_room(next.maxclients, threads.get()));
         if fitting < next.maxclients {
             return Err(format!(
@@ -216,12 +268,13 @@ fn join(worker: JoinHandle<io::Result<()>>) -> io::Result<()> {
     worker.join().unwrap_or_else(|_| Err(io::Error::other("a worker has panicked")))
 }
 
-/// This program, as the service sees it.
+/// The process, as the service sees it.
 struct Program {
     settings: LiveSettings,
     runtime: (&'static str, IoDriver),
     config_file: Option<PathBuf>,
     stop: Arc<StopButton>,
+    is_program: bool,
 }
 
 impl Host for Program {
@@ -239,5 +292,15 @@ impl Host for Program {
 
     fn shut_down(&self) {
         self.stop.press();
+    }
+
+    fn abandon(&self) {
+        if self.is_program {
+            signal_hook::low_level::exit(0);
+        }
+    }
+
+    fn open_module(&self, path: &[u8], arguments: &[&[u8]]) -> Result<Module, String> {
+        loader::open(path, arguments)
     }
 }

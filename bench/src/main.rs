@@ -11,6 +11,7 @@ mod driver;
 mod durability;
 mod embedded;
 mod eviction;
+mod fanout;
 mod idle;
 mod instructions;
 mod lineup;
@@ -34,12 +35,14 @@ enum Command {
     Run(run::Options),
     /// Starts the servers, measures them in turn, and prints throughput, latency and memory with their ratios
     Compare(compare::Options),
-    /// Measures commands on collections, transactions, and the memory of collections, beside the peers
+    /// Measures commands on collections, transactions, scripts, and the memory of collections, beside the peers
     Types(types::Options),
     /// Measures commands on one element of a collection as it grows
     Growth(types::Options),
     /// Counts the instructions of those same commands, with Valgrind
     Instructions(instructions::Options),
+    /// Measures PUBLISH to many subscribers, beside the peers
+    Fanout(fanout::Options),
     /// Measures how long one client waits while others fill the server
     Stall(stall::Options),
     /// Measures SAVE, a restart, and what a checkpoint costs the clients that write meanwhile
@@ -69,6 +72,7 @@ fn main() -> ExitCode {
         Command::Types(options) => types::types(&options),
         Command::Growth(options) => types::growth(&options),
         Command::Instructions(options) => instructions::main(&options),
+        Command::Fanout(options) => fanout::main(&options),
         Command::Stall(options) => stall::main(&options),
         Command::Checkpoint(options) => durability::checkpoint(&options),
         Command::Log(options) => durability::log(&options),

@@ -1,4 +1,4 @@
-//! `types` and `growth`: collections and transactions, side by side as in `compare`.
+//! `types` and `growth`: collections, transactions and scripts, side by side as in `compare`.
 
 use std::thread;
 use std::time::Duration;
@@ -48,6 +48,10 @@ const SPEED_ROWS: &[Row] = &[
     ("Transaction: 4 WATCH, 4 GET, 4 SET", STRINGS, "WATCH {:1024}; WATCH {:#%1013}; WATCH {:#%1021}; WATCH {:#%1019}; MULTI; \
         GET {:=}; GET {:#%1013}; GET {:#%1021}; GET {:#%1019}; \
         SET {:1024} {:#}; SET {:1024} {:#}; SET {:1024} {:#}; SET {:1024} {:#}; EXEC"),
+    ("EVALSHA: GET of a declared key", ("SET {:#} {:#}; SCRIPT LOAD return(redis.call('get',KEYS[1]))", 1024),
+        "EVALSHA c77382aa965ed715a9230ae8a1d2409e254c2b00 1 {:1024}"),
+    ("EVALSHA: INCR of an undeclared key", ("SCRIPT LOAD return(redis.call('incr',ARGV[1]))", 1),
+        "EVALSHA 3d393efcf13376d1aeb586236b2b9a16c99810e1 0 {:1024}"),
 ];
 
 /// Each a million rounds.

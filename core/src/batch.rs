@@ -34,12 +34,12 @@ impl<'a> Batch<'a> {
     pub const PREFETCH_KEYS: usize = 64;
 
     #[inline]
-    pub(crate) fn new(shared: &'a Shared, local: &'a mut Local, pin: Pin<'a>) -> Self {
+    pub(crate) fn new(shared: &'a Shared, local: &'a mut Local, pin: Pin<'a>, now: UnixMillis) -> Self {
         Self {
             shared,
             local,
             pin,
-            clock: Clock::read(&shared.watermark, shared.budget.counts_uses()),
+            clock: Clock::at(now, &shared.watermark, shared.budget.counts_uses()),
             _on_this_thread: std::marker::PhantomData,
         }
     }
@@ -118,6 +118,7 @@ impl Drop for Batch<'_> {
     #[inline]
     fn drop(&mut self) {
         self.lock_nothing().unlock();
+        self.local.notebook.close();
         if !self.local.timers.is_empty() {
             self.hand_over_timers();
         }

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-/// Why the store refused an operation. The key that it named is as it was.
+/// Why the store refused an operation. But for `NotCommitted`, the key that it named is as it was.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Error {
@@ -17,8 +17,15 @@ pub enum Error {
     /// The store cannot open, for this reason.
     CannotOpen(String),
     /// The key is on disk, and cannot be read for this reason.
-    #[doc(hidden)]
     Unreadable(String),
+    /// The key holds a collection, and the operation is for strings.
+    WrongType,
+    /// The store is at its memory cap, and may evict nothing.
+    Full,
+    /// The store's files take no writes: the disk has failed, or the store has been closed.
+    ReadOnly,
+    /// The operation has been done, but the log has failed: what it wrote or read may not be on disk.
+    NotCommitted,
 }
 
 impl fmt::Display for Error {
@@ -29,6 +36,10 @@ impl fmt::Display for Error {
             Self::NotLocked => f.write_str("the transaction did not lock what this operation needs"),
             Self::ForeignKey => f.write_str("the key was made by another store"),
             Self::CannotOpen(reason) => write!(f, "cannot open the store: {reason}"),
+            Self::WrongType => f.write_str("the key holds a collection, not a string"),
+            Self::Full => f.write_str("the store is at its memory cap, and may evict nothing"),
+            Self::ReadOnly => f.write_str("the store takes no writes, since its disk has failed or it has been closed"),
+            Self::NotCommitted => f.write_str("the operation log has failed, so this may not be on disk"),
             Self::Unreadable(reason) => write!(f, "cannot read a key from disk: {reason}"),
         }
     }

@@ -41,6 +41,7 @@ mod interest;
 mod key;
 mod log;
 mod memory;
+mod observer;
 mod oplog;
 mod options;
 mod parking;
@@ -69,12 +70,13 @@ pub use interest::{Errand, Waiter, Wanted, Watches};
 pub use key::{Key, KeyHash, MAX_LENGTH};
 #[doc(hidden)]
 pub use memory::{prefetch, prefetch_all, resident_bytes, trim_heap};
+pub use observer::{Bookmark, Change, Note, Observer};
 pub use options::Options;
 pub use record::{Kind, Object, OwnedValue, Record};
 pub use session::Session;
 pub use store::Store;
 pub use time::UnixMillis;
-pub use transaction::{Entry, Listed, Transaction};
+pub use transaction::{Annex, Entry, Listed, Transaction};
 
 /// The parts that the loom models drive one by one.
 #[cfg(loom)]

@@ -24,10 +24,10 @@ pub struct Options {
 impl Default for Options {
     fn default() -> Self {
         Self {
-            index_bytes: 1 << 20,
+            index_bytes: sized(1 << 20, 2 * BUCKET_BYTES),
             index_max_bytes: None,
             index_resize_percent: 29,
-            page_bytes: 2 << 20,
+            page_bytes: sized(2 << 20, 256),
             hash_seed: None,
         }
     }

@@ -2,7 +2,9 @@
 
 use std::cell::RefCell;
 use std::collections::VecDeque;
+use std::future::poll_fn;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use crate::cap::Account;
 use crate::checkpoint::Cut;
@@ -11,7 +13,8 @@ use crate::epoch::{Participant, Regime};
 use crate::expiry::Timer;
 use crate::interest::Name;
 use crate::log::FreeSlots;
-use crate::oplog::Journal;
+use crate::observer::Notebook;
+use crate::oplog::{Journal, Position};
 use crate::store::Shared;
 use crate::sync::Patience;
 use crate::tier::Faults;
@@ -35,6 +38,7 @@ pub struct Local {
     pub cut: Option<Arc<Cut>>,
     pub saved: Vec<u8>,
     pub faults: RefCell<Faults>,
+    pub notebook: Notebook,
 }
 
 /// A place among those who may enter the store: a session's, or the driver's.
@@ -58,6 +62,7 @@ impl Seat {
             cut: None,
             saved: Vec::new(),
             faults: RefCell::default(),
+            notebook: Notebook::default(),
         };
         Self { participant: shared.epochs().register(), local }
     }
@@ -65,7 +70,7 @@ impl Seat {
     #[inline]
     pub fn batch<'a>(&'a mut self, shared: &'a Shared) -> Result<Batch<'a>, Busy> {
         let pin = shared.epochs().pin(&mut self.participant)?;
-        Ok(Batch::new(shared, &mut self.local, pin))
+        Ok(Batch::new(shared, &mut self.local, pin, UnixMillis::now()))
     }
 }
 
@@ -73,6 +78,10 @@ impl Seat {
 ///
 /// Each async method is one atomic step. It finishes at once unless another thread holds its key for long, and the
 /// closure that it takes runs at most once, with the key latched: keep it short.
+///
+/// In a store that a server has opened, it keeps to that server's settings. A write may evict keys, or wait for the disk. With
+/// `appendfsync always`, a method returns once what it has written or seen is on disk. The thread itself reads a key that
+/// has gone to the storage tier.
 pub struct Session {
     store: Store,
     seat: Seat,
@@ -101,6 +110,14 @@ impl Session {
         self.seat.batch(self.store.shared())
     }
 
+    /// As `batch`, for work that another batch has handed over at `now`.
+    #[doc(hidden)]
+    #[inline]
+    pub fn batch_at(&mut self, now: UnixMillis) -> Result<Batch<'_>, Busy> {
+        let (shared, Seat { participant, local }) = (self.store.shared(), &mut self.seat);
+        Ok(Batch::new(shared, local, shared.epochs().pin(participant)?, now))
+    }
+
     /// Calls `attempt` in a new batch until it is not `Busy`, and parks in between.
     #[doc(hidden)]
     pub async fn retry<T>(&mut self, mut attempt: impl FnMut(&mut Batch<'_>) -> Result<T, Busy>) -> T {
@@ -123,16 +140,54 @@ impl Session {
         }
     }
 
-    /// Locks one key and runs `action`.
-    async fn on_key<T>(&mut self, hash: KeyHash, access: Access, action: impl FnOnce(&mut Transaction<'_>) -> T) -> T {
-        let mut action = Some(action);
-        self.retry(|batch| batch.lock(hash, access).map(|mut locked| once(&mut action)(&mut locked))).await
+    /// Locks the keys and runs `action`, which may need memory if it `grows` anything.
+    #[inline]
+    async fn step<T>(
+        &mut self,
+        keys: &[(KeyHash, Access)],
+        grows: bool,
+        action: impl FnOnce(&mut Transaction<'_>) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let (mut action, writes) = (Some(action), keys.iter().any(|&(_, access)| access == Access::Write));
+        let attempt = |batch: &mut Batch<'_>| {
+            let (shared, mut transaction) = (batch.shared, batch.lock_nothing());
+            let result = if writes && shared.refuses_writes.load(Ordering::Relaxed) {
+                Err(Error::ReadOnly)
+            } else if writes && grows && shared.budget.cap().is_some() && !transaction.find_room()? {
+                Err(Error::Full)
+            } else {
+                if let &[(hash, access)] = keys {
+                    transaction.lock(hash, access)?;
+                } else {
+                    transaction.prefetch(keys);
+                    transaction.lock_many(keys)?;
+                }
+                action.take().expect("an attempt that gets its locks is the last")(&mut transaction)
+            };
+            drop(transaction);
+            Ok((result, batch.take_needed()))
+        };
+        let (result, needed) = self.retry(attempt).await;
+        self.await_log(needed).await?;
+        result
     }
 
-    /// Shows the key's record to `reader`. `None` if the key is absent or has expired.
+    async fn await_log(&mut self, needed: Position) -> Result<(), Error> {
+        if needed == Position::default() {
+            return Ok(());
+        }
+        let oplog = self.store.shared().oplog();
+        poll_fn(|context| oplog.poll_commit(needed, context.waker())).await.map_err(|_| Error::NotCommitted)
+    }
+
+    /// Shows the key's record to `reader`. `None` if the key is absent or has expired. A collection is refused.
     pub async fn read<T>(&mut self, key: &[u8], reader: impl FnOnce(Record<'_>) -> T) -> Result<Option<T>, Error> {
         let key = self.store.key(self.database, key);
-        self.on_key(key.hash(), Access::Read, |locked| Ok(locked.read(key)?.map(reader))).await
+        let read = |locked: &mut Transaction<'_>| match locked.read(key)? {
+            Some(record) if !record.is_string() => Err(Error::WrongType),
+            record => Ok(record.map(reader)),
+        };
+        self.step(&[(key.hash(), Access::Read)], false, read).await
     }
 
     /// Makes the key a string with this value and this expiry, whatever it was.
@@ -147,12 +202,13 @@ impl Session {
         updater: impl FnOnce(&mut Entry<'_>) -> Result<T, Error>,
     ) -> Result<T, Error> {
         let key = self.store.key(self.database, key);
-        self.on_key(key.hash(), Access::Write, |locked| updater(&mut locked.modify(key)?)).await
+        self.step(&[(key.hash(), Access::Write)], true, |locked| updater(&mut locked.modify(key)?)).await
     }
 
     /// Removes the key. False if it was absent.
     pub async fn delete(&mut self, key: &[u8]) -> Result<bool, Error> {
-        self.modify(key, |entry| entry.remove()).await
+        let key = self.store.key(self.database, key);
+        self.step(&[(key.hash(), Access::Write)], false, |locked| locked.delete(key)).await
     }
 
     /// Shows `visit` about `count` keys from `cursor` on, and returns where to go on: [`Cursor::START`] at the end.
@@ -165,7 +221,24 @@ impl Session {
         mut visit: impl FnMut(Record<'_>),
     ) -> Result<Cursor, Error> {
         let database = self.database;
-        Ok(self.retry(|batch| batch.lock_nothing().scan(database, cursor, count, &mut visit)).await)
+        if !self.store.shared().budget.spills() {
+            let scan = |batch: &mut Batch<'_>| {
+                let next = batch.lock_nothing().scan(database, cursor, count, &mut visit)?;
+                Ok((next, batch.take_needed()))
+            };
+            let (next, needed) = self.retry(scan).await;
+            return self.await_log(needed).await.map(|()| next);
+        }
+        let mut names = Vec::new();
+        let list = |batch: &mut Batch<'_>| {
+            batch.lock_nothing().list(database, cursor, count, |listed| names.push(listed.name.to_vec()))
+        };
+        let next = self.retry(list).await?;
+        for name in &names {
+            let key = self.store.key(database, name);
+            self.step(&[(key.hash(), Access::Read)], false, |locked| Ok(locked.peek(key)?.map(&mut visit))).await?;
+        }
+        Ok(next)
     }
 
     /// Locks several keys, made by [`Store::key`], and runs `body` on them atomically.
@@ -175,13 +248,8 @@ impl Session {
         body: impl FnOnce(&mut Transaction<'_>) -> Result<T, Error>,
     ) -> Result<T, Error> {
         let wanted: Vec<(KeyHash, Access)> = keys.iter().map(|&(key, access)| (key.hash(), access)).collect();
-        let mut body = Some(body);
-        self.retry(|batch| batch.lock_many(&wanted).map(|mut locked| once(&mut body)(&mut locked))).await
+        self.step(&wanted, true, body).await
     }
-}
-
-fn once<F>(action: &mut Option<F>) -> F {
-    action.take().expect("an attempt that gets its locks is the last")
 }
 
 impl Drop for Session {

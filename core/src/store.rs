@@ -1,6 +1,6 @@
 //! The store: what all sessions share, and the threads that look after it.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::thread::Thread;
 
@@ -20,7 +20,7 @@ use crate::parking::Parking;
 use crate::sync::{Mutex, Sticky};
 use crate::tier::{Extents, Tier};
 use crate::time::Watermark;
-use crate::{Database, Error, Key, KeyCounts, Options, Session, Statistics, Transaction, record};
+use crate::{Annex, Database, Error, Key, KeyCounts, Observer, Options, Session, Statistics, Transaction, record};
 
 /// The index, and the log and the extents that it leads into. Clearing the store replaces them all.
 pub struct Tables {
@@ -69,6 +69,12 @@ pub struct Shared {
     pub tier: OnceLock<Arc<Tier>>,
     /// While a log is replayed, it alone says what has expired.
     pub is_replaying: AtomicBool,
+    /// While the files take nothing, and once they have closed.
+    pub refuses_writes: AtomicBool,
+    pub observer: OnceLock<Arc<dyn Observer>>,
+    /// Changed only behind the gate, which orders that before whoever looks at the version.
+    pub annex: std::sync::Mutex<Annex>,
+    pub annex_version: AtomicU64,
 }
 
 impl Shared {
@@ -109,6 +115,10 @@ impl Shared {
             oplog: OnceLock::new(),
             tier: OnceLock::new(),
             is_replaying: AtomicBool::new(false),
+            refuses_writes: AtomicBool::new(false),
+            observer: OnceLock::new(),
+            annex: Default::default(),
+            annex_version: AtomicU64::new(0),
             options,
         }))
     }
@@ -147,11 +157,11 @@ pub struct Store {
 }
 
 impl Store {
-    /// Opens an empty store, and starts the two threads that look after it.
+    /// Opens an empty store, and starts the two threads that look after it. Under `--cfg loom` it starts none.
     pub fn open(options: Options) -> Result<Self, Error> {
         let shared = Shared::new(options, Address(0))?;
-        let background = Background::start(&shared)?;
-        Ok(Self { shared, _background: Some(Arc::new(background)) })
+        let background = (!cfg!(loom)).then(|| Background::start(&shared)).transpose()?;
+        Ok(Self { shared, _background: background.map(Arc::new) })
     }
 
     /// Opens a store with no threads, whose log starts at `start`, and returns its driver with it.
@@ -182,6 +192,9 @@ impl Store {
     /// Parks the task for a moment after a [`Busy`](crate::Busy), and leaves its thread to other tasks.
     #[doc(hidden)]
     pub async fn pause(&self) {
+        #[cfg(loom)]
+        loom::thread::yield_now();
+        #[cfg(not(loom))]
         self.shared.parking.pause().await;
     }
 }

@@ -64,6 +64,11 @@ impl Patience {
         Self { spins: sized(256, 0), yields: sized(4, 1), sleeps: 0 }
     }
 
+    /// Some tens of microseconds: enough for a script on another core.
+    pub const fn medium() -> Self {
+        Self { spins: sized(256, 0), yields: sized(100, 1), sleeps: 0 }
+    }
+
     /// About a second: enough for the longest batch on another core.
     pub const fn long() -> Self {
         Self { spins: sized(256, 0), yields: sized(100, 1), sleeps: sized(8000, 0) }

@@ -52,8 +52,7 @@ impl<'a> Clock<'a> {
     const STAMP_MASK: u32 = (1 << Self::STAMP_BITS) - 1;
 
     #[inline]
-    pub fn read(watermark: &'a Watermark, counts_uses: bool) -> Self {
-        let now = UnixMillis::now();
+    pub fn at(now: UnixMillis, watermark: &'a Watermark, counts_uses: bool) -> Self {
         Self {
             now: Cell::new(now),
             stamp: (now.0 / 1000) as u32 & Self::STAMP_MASK,
@@ -73,6 +72,13 @@ impl<'a> Clock<'a> {
         let watermark = self.watermark.load(Ordering::Relaxed);
         if (1..LONGEST_LAG_MILLIS).contains(&(watermark - self.now().0)) {
             self.now.set(UnixMillis(watermark));
+        }
+    }
+
+    /// For a key that is latched later: time moves on only if somebody may have found that it has expired.
+    pub fn catch_up_past(&self, deadline: UnixMillis) {
+        if (self.now().0..self.watermark.load(Ordering::Relaxed)).contains(&deadline.0) {
+            self.catch_up();
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-/// The path of `valkey-server`, `redis-server`, `redis-cli`, `redis-benchmark` or `python`. Panics if it is missing.
+/// The path of one, by the name that the script lists. Panics if it is missing.
 #[track_caller]
 pub fn peer(name: &str) -> PathBuf {
     let workspace = Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("the harness lies inside the workspace");

@@ -8,16 +8,16 @@ use crate::fixture::{self, check, compact, delete, get, locked, names, put, set,
 
 /// What a checkpoint holds.
 #[derive(Debug, Default, PartialEq)]
-struct Saved(BTreeMap<Vec<u8>, u64>);
+pub struct Saved(BTreeMap<Vec<u8>, u64>);
 
 impl Saved {
-    fn take(store: &Store) -> Self {
+    pub fn take(store: &Store) -> Self {
         let (mut walk, mut saved) = (Walk::begin(store, Regime::default()), Self::default());
         while walk.step(&mut saved) {}
         saved
     }
 
-    fn get(&self, name: &[u8]) -> Option<u64> {
+    pub fn get(&self, name: &[u8]) -> Option<u64> {
         self.0.get(name).copied()
     }
 }

@@ -14,5 +14,8 @@ mod interest;
 mod latch;
 mod log;
 mod oplog;
+mod roaming;
+#[path = "../../examples/loom/tickets.rs"]
+mod tickets;
 mod tier;
 mod transaction;

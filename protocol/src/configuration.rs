@@ -3,6 +3,8 @@
 use almandine_core::durable::Policy;
 use almandine_core::{Cap, Eviction, Order};
 
+use crate::EventClasses;
+
 /// The values of `maxmemory-policy`.
 pub const EVICTION_NAMES: &[(&str, Eviction)] = &[
     ("volatile-lru", Eviction::Expiring(Order::LeastRecent)),
@@ -56,16 +58,47 @@ pub struct Limits {
     pub max_bulk_bytes: usize,
     /// `client-query-buffer-limit`: the most bytes received and not yet run.
     pub query_buffer_bytes: usize,
-    /// `client-output-buffer-limit normal`: a client with more unsent bytes is dropped. 0 is no limit.
-    pub output_hard_bytes: usize,
-    /// A client that stays above this for `output_soft_seconds` is dropped. 0 is no limit.
-    pub output_soft_bytes: usize,
-    /// How long a client may stay above `output_soft_bytes`.
-    pub output_soft_seconds: u64,
+    /// `client-output-buffer-limit normal`.
+    pub output: OutputLimit,
+    /// `client-output-buffer-limit pubsub`.
+    pub subscriber_output: OutputLimit,
     /// `maxclients`: the most connections at one time.
     pub max_clients: usize,
     /// `maxmemory` and `maxmemory-policy`.
     pub cap: Cap,
+    /// `notify-keyspace-events`.
+    pub keyspace_events: EventClasses,
+    /// `tracking-table-max-keys`. 0 is no limit.
+    pub tracked_keys: usize,
+    /// `busy-reply-threshold`. 0 is never.
+    pub busy_millis: u64,
+    /// `lua-script-memory-limit`.
+    pub script_bytes: usize,
+    /// `enable-module-command`.
+    pub module_command: Permission,
+}
+
+/// A client is dropped above `hard_bytes` unsent, or after `soft_seconds` above `soft_bytes`.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct OutputLimit {
+    /// 0 is no limit.
+    pub hard_bytes: usize,
+    /// 0 is no limit.
+    pub soft_bytes: usize,
+    /// How long a client may stay above `soft_bytes`.
+    pub soft_seconds: u64,
+}
+
+/// Who may use a dangerous command.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Permission {
+    /// Nobody.
+    #[default]
+    No,
+    /// Clients on loopback or a Unix socket.
+    Local,
+    /// Everybody.
+    Yes,
 }
 
 impl Default for Limits {
@@ -73,11 +106,15 @@ impl Default for Limits {
         Self {
             max_bulk_bytes: 512 << 20,
             query_buffer_bytes: 1 << 30,
-            output_hard_bytes: 2 << 30,
-            output_soft_bytes: 0,
-            output_soft_seconds: 0,
+            output: OutputLimit { hard_bytes: 2 << 30, soft_bytes: 0, soft_seconds: 0 },
+            subscriber_output: OutputLimit { hard_bytes: 32 << 20, soft_bytes: 8 << 20, soft_seconds: 60 },
             max_clients: 10_000,
             cap: Cap::default(),
+            keyspace_events: EventClasses::empty(),
+            tracked_keys: 1_000_000,
+            busy_millis: 5000,
+            script_bytes: 256 << 20,
+            module_command: Permission::No,
         }
     }
 }

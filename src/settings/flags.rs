@@ -105,6 +105,7 @@ fn flag(definition: &Definition) -> Arg {
     };
     Arg::new(definition.name)
         .long(definition.name)
+        .aliases(definition.names().skip(1))
         .value_name(value_name)
         .action(action)
         .allow_negative_numbers(true)

@@ -33,7 +33,8 @@ impl LiveSettings {
 impl Configuration for LiveSettings {
     fn entries(&self) -> Vec<(String, String)> {
         let settings = self.current();
-        DEFINITIONS.iter().map(|definition| (definition.name.to_owned(), (definition.show)(&settings))).collect()
+        let named = DEFINITIONS.iter().flat_map(|definition| definition.names().map(move |name| (name, definition)));
+        named.map(|(name, definition)| (name.to_owned(), (definition.show)(&settings))).collect()
     }
 
     fn change(&self, changes: &[(String, String)]) -> Result<(), ChangeError> {
@@ -53,13 +54,16 @@ impl Configuration for LiveSettings {
 
     fn limits(&self) -> Limits {
         let settings = self.current();
-        let output = settings.client_output_buffer_limit.normal;
         let mut limits = Limits::default();
         limits.max_bulk_bytes = settings.proto_max_bulk_len;
         limits.query_buffer_bytes = settings.client_query_buffer_limit;
-        limits.output_hard_bytes = output.hard_bytes;
-        limits.output_soft_bytes = output.soft_bytes;
-        limits.output_soft_seconds = output.soft_seconds;
+        limits.output = settings.client_output_buffer_limit.normal;
+        limits.subscriber_output = settings.client_output_buffer_limit.pubsub;
+        limits.keyspace_events = settings.notify_keyspace_events;
+        limits.tracked_keys = settings.tracking_table_max_keys;
+        limits.busy_millis = settings.busy_reply_threshold;
+        limits.script_bytes = settings.lua_script_memory_limit;
+        limits.module_command = settings.enable_module_command;
         limits.max_clients = settings.maxclients;
         limits.cap = Cap {
             bytes: settings.maxmemory as u64,
@@ -157,7 +161,7 @@ mod tests {
         set(&live, &[(OUTPUT, "replica 1 2 3 pubsub 4 5 6")]).unwrap();
         let limits = live.limits();
         assert_eq!((limits.max_clients, limits.max_bulk_bytes, limits.query_buffer_bytes), (5, 2 << 20, 3_000_000));
-        assert_eq!((limits.output_hard_bytes, limits.output_soft_bytes, limits.output_soft_seconds), (1000, 1024, 3));
+        assert_eq!((limits.output.hard_bytes, limits.output.soft_bytes, limits.output.soft_seconds), (1000, 1024, 3));
         assert_eq!(get(&live, OUTPUT), "normal 1000 1024 3 slave 1 2 3 pubsub 4 5 6");
         assert_eq!(get(&live, "loglevel"), "debug");
     }

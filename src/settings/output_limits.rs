@@ -1,5 +1,7 @@
 //! The `client-output-buffer-limit` setting.
 
+use almandine_protocol::OutputLimit;
+
 use super::syntax::{Shape, Syntax, redis_bytes};
 
 /// How many unsent bytes a client of each class may have.
@@ -10,23 +12,13 @@ pub struct OutputLimits {
     pub pubsub: OutputLimit,
 }
 
-/// A client is dropped above `hard_bytes`, or after `soft_seconds` above `soft_bytes`. 0 bytes is no limit.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct OutputLimit {
-    pub hard_bytes: usize,
-    pub soft_bytes: usize,
-    pub soft_seconds: u64,
-}
-
-impl OutputLimit {
-    fn read(hard: &str, soft: &str, seconds: &str) -> Option<Self> {
-        Some(Self {
-            hard_bytes: redis_bytes(hard)?,
-            soft_bytes: redis_bytes(soft)?,
-            // Bounded so that adding it to an instant cannot overflow.
-            soft_seconds: seconds.parse::<u32>().ok()?.into(),
-        })
-    }
+fn read_limit(hard: &str, soft: &str, seconds: &str) -> Option<OutputLimit> {
+    Some(OutputLimit {
+        hard_bytes: redis_bytes(hard)?,
+        soft_bytes: redis_bytes(soft)?,
+        // Bounded so that adding it to an instant cannot overflow.
+        soft_seconds: seconds.parse::<u32>().ok()?.into(),
+    })
 }
 
 /// Groups of `CLASS HARD SOFT SECONDS`. A class that is left out keeps its limits.
@@ -49,7 +41,7 @@ impl Syntax for OutputLimitsByClass {
                 "pubsub" => &mut limits.pubsub,
                 _ => return Err("Invalid client class specified in buffer limit configuration.".to_owned()),
             };
-            *limit = OutputLimit::read(hard, soft, seconds)
+            *limit = read_limit(hard, soft, seconds)
                 .ok_or("Error in hard, soft or soft_seconds setting in buffer limit configuration.")?;
         }
         Ok(limits)

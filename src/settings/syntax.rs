@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use almandine_object_store::Address;
+use almandine_protocol::EventClasses;
 
 /// One way to write a value.
 pub(super) trait Syntax {
@@ -105,6 +106,39 @@ impl Syntax for Size {
 
     fn show(&self, value: &usize) -> String {
         value.to_string()
+    }
+}
+
+/// A letter for each class of keyspace notifications.
+pub(super) struct Letters;
+
+impl Syntax for Letters {
+    type Value = EventClasses;
+    const SHAPE: Shape = Shape::Word;
+
+    fn read(&self, text: &str, _: &EventClasses) -> Result<EventClasses, String> {
+        Ok(text.parse()?)
+    }
+
+    fn show(&self, value: &EventClasses) -> String {
+        value.to_string()
+    }
+}
+
+/// Paths, each with the words that follow it.
+pub(super) struct Libraries;
+
+impl Syntax for Libraries {
+    type Value = Vec<Vec<String>>;
+    const SHAPE: Shape = Shape::List;
+
+    fn read(&self, text: &str, _: &Self::Value) -> Result<Self::Value, String> {
+        let words: Vec<String> = text.split_whitespace().map(String::from).collect();
+        Ok(words.chunk_by(|_, next| !next.ends_with(".so")).map(<[String]>::to_vec).collect())
+    }
+
+    fn show(&self, value: &Self::Value) -> String {
+        value.concat().join(" ")
     }
 }
 

@@ -6,13 +6,13 @@ use std::time::Duration;
 use almandine_core::Eviction;
 use almandine_core::durable::{Fsync, Policy};
 use almandine_object_store::{Address, CommitTier};
-use almandine_protocol::EVICTION_NAMES;
+use almandine_protocol::{EVICTION_NAMES, EventClasses, Permission};
 
 use super::bind::{Addresses, BindAddress};
 use super::output_limits::{OutputLimits, OutputLimitsByClass};
 use super::syntax::{
-    Choice, Directory, Integer, Memory, OptionalBucket, OptionalPath, Permissions, PowerOfTwo, SavePoints, Shape, Size,
-    Switch, Syntax, Unlimited,
+    Choice, Directory, Integer, Letters, Libraries, Memory, OptionalBucket, OptionalPath, Permissions, PowerOfTwo,
+    SavePoints, Shape, Size, Switch, Syntax, Unlimited,
 };
 
 const KB: usize = 1 << 10;
@@ -157,7 +157,28 @@ settings! {
 
     /// Which tier must have a write before it counts as being on disk: local or object-store
     commit_tier: CommitTier = "commit-tier", "local", Choice(COMMIT_TIER_NAMES), Fixed;
+
+    /// Which changes to keys are published: K or E for the kind of channel, and letters from Ag$lshzxetdnm for the events
+    notify_keyspace_events: EventClasses = "notify-keyspace-events", "", Letters, Changeable;
+
+    /// The most keys that the server remembers for CLIENT TRACKING; 0 is no limit
+    tracking_table_max_keys: usize = "tracking-table-max-keys", "1000000", Integer(0, isize::MAX as usize), Changeable;
+
+    /// After how many milliseconds of one script other clients get BUSY; 0 is never
+    busy_reply_threshold: u64 = "busy-reply-threshold", "5000", Integer(0, i64::MAX as u64), Changeable;
+
+    /// The most memory for one Lua interpreter, for all scripts' sources, and for all libraries': at least 1mb
+    lua_script_memory_limit: usize = "lua-script-memory-limit", "256mb", Size(MB), Changeable;
+
+    /// Shared libraries to load, each followed by its arguments; after the first, a word that ends in .so is the next library
+    loadmodule: Vec<Vec<String>> = "loadmodule", "", Libraries, Fixed;
+
+    /// Who may use MODULE LOAD and UNLOAD: no, local or yes
+    enable_module_command: Permission = "enable-module-command", "no", Choice(PERMISSION_NAMES), Fixed;
 }
+
+const PERMISSION_NAMES: &[(&str, Permission)] =
+    &[("no", Permission::No), ("yes", Permission::Yes), ("local", Permission::Local)];
 
 const FSYNC_NAMES: &[(&str, Fsync)] =
     &[("everysec", Fsync::EverySecond), ("always", Fsync::Always), ("no", Fsync::Never)];
@@ -239,7 +260,12 @@ pub(super) struct Definition {
 
 impl Definition {
     pub fn named(name: &str) -> Option<&'static Self> {
-        DEFINITIONS.iter().find(|definition| definition.name == name)
+        DEFINITIONS.iter().find(|definition| definition.names().any(|own| own == name))
+    }
+
+    /// Its own, and then any that Redis has had for it before.
+    pub fn names(&self) -> impl Iterator<Item = &'static str> + use<> {
+        [self.name].into_iter().chain((self.name == "busy-reply-threshold").then_some("lua-time-limit"))
     }
 }
 

@@ -10,4 +10,6 @@ mod launch;
 mod member_expiry;
 mod object_store;
 mod persistence;
+mod redis_rs;
+mod scenes;
 mod seed;

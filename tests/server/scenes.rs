@@ -68,3 +68,20 @@ pub fn spill_all(client: &mut Client) {
     });
     client.run("CONFIG SET memory 0");
 }
+
+/// Runs a script that declares no key.
+pub fn eval(client: &mut Client, source: &str) -> Value {
+    client.call(&["EVAL", source, "0"])
+}
+
+/// Connects a client that runs `prelude`, with the key `held`, and then loops for ever. Returns once
+/// it loops.
+pub fn spinning(server: &Server, prelude: &str) -> Client {
+    let (mut client, mut listener) = (server.client(), server.client());
+    listener.run("SUBSCRIBE spinning");
+    client
+        .send(&["EVAL", &format!("{prelude} redis.call('publish', 'spinning', '') while true do end"), "1", "held"])
+        .unwrap();
+    listener.receive().unwrap();
+    client
+}

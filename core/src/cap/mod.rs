@@ -86,6 +86,7 @@ pub struct Budget {
     spills: AtomicBool,
     outside_bytes: AtomicI64,
     ghost_bytes: AtomicU64,
+    pub owns_process: AtomicBool,
     /// Set by the driver.
     pub stranded_bytes: AtomicU64,
     pub hand: Mutex<Hand>,
@@ -124,6 +125,9 @@ impl Budget {
     }
 }
 
+/// So much of the index's emptied overflow buckets is let pass.
+const SPARE_INDEX_BYTES: usize = 4 << 20;
+
 /// One session's share in keeping the cap.
 #[derive(Default)]
 pub struct Account {
@@ -156,8 +160,8 @@ pub struct Usage {
     pub ring: u64,
     /// The part of the log that awaits reuse or compaction. It is not in use.
     pub dead: u64,
-    /// What the allocator keeps of freed values, as far as that takes the process too far beyond the cap. It is not in use either,
-    /// but keys make way for it.
+    /// What the index keeps of overflow buckets, and the allocator of freed values, as far as that takes the process too far beyond
+    /// the cap. It is not in use either, but keys make way for it.
     pub stranded: u64,
 }
 
@@ -175,7 +179,8 @@ impl Usage {
             outside: budget.outside_bytes() + shared.tier.get().map_or(0, |tier| tier.fetching_bytes()),
             ring: if shared.epochs().regime().has(Regime::LOGS) { RING_BYTES as u64 } else { 0 },
             dead,
-            stranded: budget.stranded_bytes.load(Ordering::Relaxed),
+            stranded: budget.stranded_bytes.load(Ordering::Relaxed)
+                + index.spare_bytes().saturating_sub(SPARE_INDEX_BYTES) as u64,
         }
     }
 
@@ -224,6 +229,11 @@ impl Store {
         budget.counts_uses.store(cap.eviction.order().is_some_and(Order::goes_by_use), Ordering::Relaxed);
         self.shared().wake_driver();
         self.shared().tier.get().inspect(|tier| tier.wake_spiller_at(cap, 0));
+    }
+
+    /// Says that the process has no other job, so that its resident memory tells what the allocator has stranded.
+    pub fn own_process(&self) {
+        self.shared().budget.owns_process.store(true, Ordering::Relaxed);
     }
 
     /// Whether writes that may need memory are to ask for [room](Transaction::find_room) first.

@@ -12,7 +12,7 @@ use crate::oplog::{Code, Subject, write_cold};
 use crate::record::{HEADER_BYTES, HeapPart, Slot, Trailer, ValuePart};
 use crate::store::{Shared, Tables};
 use crate::sync::{AtomicU64, Mutex, MutexGuard, Ordering, sized};
-use crate::{Database, KeyHash, Kind};
+use crate::{Annex, Database, KeyHash, Kind};
 
 /// The part of the log that is walked under one lock: some microseconds' worth. No page is smaller.
 pub const STRIPE_BYTES: usize = sized(4096, 128);
@@ -86,6 +86,8 @@ struct Aside {
 pub struct Cut {
     /// Whose each space was when the version changed.
     owners: Box<[Option<Database>]>,
+    /// As it was then.
+    pub annex: Annex,
     /// The records before this have been saved. Raised by the walk (Release) under the lock of the stripe that it was in;
     /// loaded (Acquire) by a writer before it changes one of them.
     saved_until: AtomicU64,
@@ -102,11 +104,12 @@ pub struct Cut {
 }
 
 impl Cut {
-    pub fn new(Shared { spaces, hasher, budget, .. }: &Shared) -> Self {
+    pub fn new(Shared { spaces, hasher, budget, annex, .. }: &Shared) -> Self {
         let mut owners = vec![None; Space::COUNT];
         Database::all().for_each(|database| owners[spaces.of(database).number()] = Some(database));
         Self {
             owners: owners.into(),
+            annex: Annex::clone(&crate::durable::lock(annex)),
             saved_until: AtomicU64::new(0),
             end: AtomicU64::new(u64::MAX),
             marks: (0..SHARDS).map(|_| Mutex::default()).collect(),

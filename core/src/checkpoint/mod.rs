@@ -22,7 +22,7 @@ use cut::{Piece, STRIPE_BYTES};
 use crate::coding::Encoder;
 use crate::epoch::Regime;
 use crate::log::Address;
-use crate::oplog::Code;
+use crate::oplog::{Code, write_annex};
 use crate::record::{self, HeapPart};
 use crate::session::Local;
 use crate::store::Shared;
@@ -91,6 +91,11 @@ impl Walk {
         let (end, extents) =
             session.insist(|batch| Ok((batch.tables().log.tail(), Arc::clone(&batch.tables().extents))));
         cut.end_at(end);
+        for (name, value) in cut.annex.iter() {
+            let mut ops = Vec::new();
+            write_annex(name, value, &mut ops);
+            cut.set_aside(&mut ops);
+        }
         let catalogue = Catalogue::of(shared, &extents, |space| cut.owner(space));
         drop(listing);
         // A slot that has been taken before the end, and has no header yet, would look like the end of its page.

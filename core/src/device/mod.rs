@@ -1,12 +1,14 @@
 //! The one door to files, so that tests can put a disk that fails and forgets behind it.
 
 mod folder;
+mod nowhere;
 
 use std::io;
 use std::ops::{Deref, DerefMut, Range};
 use std::os::fd::BorrowedFd;
 
 pub use folder::Folder;
+pub use nowhere::Nowhere;
 
 /// A read or a write whose bytes, offset and length are all multiples of this may bypass the system's cache.
 pub const SECTOR_BYTES: usize = 4096;

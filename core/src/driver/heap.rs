@@ -44,6 +44,7 @@ impl Driver {
         // No write is refused for the allocator's sake.
         if let Some(cap) =
             cap.filter(|cap| cap.bytes > 0 && (cap.eviction != Eviction::Never || self.shared.budget.spills()))
+            && self.shared.budget.owns_process.load(Ordering::Relaxed)
         {
             self.measure_stranded(cap);
         }

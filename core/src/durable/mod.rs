@@ -31,7 +31,7 @@ use scribe::Scribe;
 pub use status::{Loading, Purposes, Refusal, Standing, Status};
 pub use threads::Threads;
 
-pub use crate::device::{Device, File, Folder, Mode, Remote};
+pub use crate::device::{Device, File, Folder, Mode, Nowhere, Remote};
 use crate::driver::Progress;
 use crate::epoch::Regime;
 pub use crate::oplog::{NotCommitted, Position};
@@ -150,7 +150,7 @@ impl Durability {
     fn update<T>(&self, change: impl FnOnce(&mut Control) -> T) -> T {
         let mut control = lock(&self.0.control);
         let result = change(&mut control);
-        let Control { policy, status, .. } = &*control;
+        let Control { policy, status, is_closed, .. } = &*control;
         let stops_writes = policy.stops_writes && !policy.save_points.is_empty();
         let standing = match status {
             Status { loading: Some(_), .. } => Standing::Loading,
@@ -158,6 +158,7 @@ impl Durability {
             Status { save_error: Some(_), .. } if stops_writes => Standing::ReadOnly,
             _ => Standing::Open,
         };
+        self.0.store.shared().refuses_writes.store(standing == Standing::ReadOnly || *is_closed, Ordering::Relaxed);
         self.0.standing.store(standing as u8, Ordering::Release);
         result
     }
@@ -218,10 +219,12 @@ impl Durability {
 
     /// Asks for writes to stop for good, once all is on disk. If that fails, they go on.
     pub fn close(&self, closing: Closing, done: Done) {
+        let mut done = Some(done);
         self.request(|control| {
             self.0.is_interrupted.fetch_or(control.closers.is_empty(), Ordering::Relaxed);
-            control.closers.push((closing, done));
+            control.closers.extend(done.take_if(|_| !control.is_closed).map(|done| (closing, done)));
         });
+        done.into_iter().for_each(|done| done(Ok(())));
     }
 
     /// The end of all that has been logged so far, if there is a log.

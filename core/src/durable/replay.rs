@@ -91,6 +91,7 @@ impl<'a> Replayer<'a> {
     /// Empties the store, and sizes it for about so many keys.
     pub fn restart(&mut self, keys: u64) -> Result<(), Error> {
         self.overdue.clear();
+        *super::lock(&self.shared().annex) = Default::default();
         self.session.insist(|batch| {
             let mut everything = batch.lock_everything()?;
             Ok(everything.clear_all().and_then(|()| everything.make_room(keys)))
@@ -249,7 +250,7 @@ fn lock_and_apply(
     let op = Op::read(&mut start).expect("it has been read before");
     match op.body {
         _ if is_alone => Ok(()),
-        Body::Clear | Body::ClearAll | Body::Swap(_) => transaction.lock_everything(&[]),
+        Body::Clear | Body::ClearAll | Body::Swap(_) | Body::Annex(_) => transaction.lock_everything(&[]),
         Body::Copy(database, source) => transaction
             .lock_many(&[(key.hash(), Access::Write), (transaction.key(database, source).hash(), Access::Write)]),
         _ => take(transaction, key),
@@ -284,6 +285,7 @@ fn apply_in_general(
     let copied = match op.body {
         Body::Clear => return Ok(transaction.clear(database)?),
         Body::ClearAll => return Ok(transaction.clear_all()?),
+        Body::Annex(value) => return Ok(transaction.set_annex(key.bytes(), value)?),
         Body::Swap(other) => return Ok(transaction.swap(database, other)?),
         // An entry shows even a key whose time has passed, while a log is replayed.
         Body::Copy(database, source) => {
@@ -328,7 +330,13 @@ fn apply_in_general(
         }
         Body::Copy(..) => entry.set_owned(copied.ok_or(Malformed)?, trailer.expiry)?,
         Body::ExpireElements { now, most } => entry.change_object(|object| object.expire(now, most))?,
-        Body::Put(_) | Body::Delete | Body::Clear | Body::ClearAll | Body::Swap(_) | Body::Cold(..) => {}
+        Body::Put(_)
+        | Body::Delete
+        | Body::Clear
+        | Body::ClearAll
+        | Body::Swap(_)
+        | Body::Cold(..)
+        | Body::Annex(_) => {}
     }
     Ok(())
 }

@@ -9,6 +9,7 @@
 //! - reclamation: what is [retired](Pin::retire) is dropped when no pin can still see it;
 //! - the [`Gate`]: one pin shuts all others out, for the few operations that concern the whole store.
 
+mod licence;
 mod protected;
 mod state;
 mod turns;
@@ -17,6 +18,8 @@ use std::mem;
 use std::sync::Arc;
 
 use crossbeam_utils::CachePadded;
+pub use licence::Licence;
+use licence::Office;
 pub use protected::Protected;
 use state::State;
 pub use state::{Phase, Regime, Version};
@@ -28,6 +31,9 @@ use crate::sync::{AtomicU64, Mutex, Ordering, Patience, fence};
 /// What a thread announces outside a pin. Epochs start above it.
 const UNPINNED: u64 = 0;
 
+/// In an announcement: the pin is a long one, and may be waiting for the very thread that would wait for it.
+const LINGERS: u64 = 1 << 63;
+
 /// The epoch in which one thread pinned. Written by that thread (Release), read by waiters (Acquire).
 type Announcement = Arc<CachePadded<AtomicU64>>;
 
@@ -37,6 +43,7 @@ pub struct Epochs {
     announcements: Mutex<Vec<Announcement>>,
     retired: Mutex<Vec<Box<dyn Send>>>,
     turns: Turns,
+    office: Office,
 }
 
 /// One session's right to pin.
@@ -45,7 +52,8 @@ pub struct Participant(Announcement);
 impl Default for Epochs {
     fn default() -> Self {
         let state = CachePadded::new(AtomicU64::new(State::FIRST.0));
-        Self { state, announcements: Mutex::default(), retired: Mutex::default(), turns: Turns::default() }
+        let (announcements, retired, turns, office) = Default::default();
+        Self { state, announcements, retired, turns, office }
     }
 }
 
@@ -91,7 +99,7 @@ impl Epochs {
         fence(Ordering::SeqCst);
         for announcement in self.snapshot() {
             let mut patience = Patience::short();
-            while (UNPINNED + 1..=ended).contains(&announcement.load(Ordering::Acquire)) {
+            while (UNPINNED + 1..=ended).contains(&(announcement.load(Ordering::Acquire) & !LINGERS)) {
                 patience.wait_or_sleep();
             }
         }
@@ -113,8 +121,23 @@ impl Epochs {
     /// Returns once no transaction is left in the regime before. One thread at a time may call it.
     pub fn change_regime(&self, change: impl FnOnce(Regime) -> Regime) {
         let before = self.regime();
-        self.state.fetch_xor(State::regime_change(before, change(before)), Ordering::AcqRel);
+        let bits = State::regime_change(before, change(before));
+        self.office.while_unlicensed(|| _ = self.state.fetch_xor(bits, Ordering::AcqRel));
         self.synchronize();
+    }
+
+    /// It holds for every transaction that takes a latch afterwards.
+    pub fn set_observed(&self, is_on: bool) {
+        let bit = State::regime_change(Regime::default(), Regime::OBSERVED);
+        match is_on {
+            true => self.state.fetch_or(bit, Ordering::AcqRel),
+            false => self.state.fetch_and(!bit, Ordering::AcqRel),
+        };
+    }
+
+    /// `Busy` while another has it, or the regime is about to change.
+    pub fn licence(&self) -> Result<Licence<'_>, Busy> {
+        self.office.issue()
     }
 
     /// Drops all that was retired before this call. The caller must not be pinned.
@@ -124,6 +147,12 @@ impl Epochs {
             self.synchronize();
         }
         drop(retired);
+    }
+
+    /// Whether someone has just failed to close the gate because of a pin that lingers.
+    #[inline]
+    pub fn is_gate_claimed(&self) -> bool {
+        self.turns.is_claimed()
     }
 
     /// A copy, so that nobody waits for a pin while holding the lock.
@@ -143,6 +172,11 @@ impl Pin<'_> {
     #[inline]
     pub fn phase(&self) -> Phase {
         self.phase
+    }
+
+    /// Has whoever would close the gate give up at once, for the rest of this pin.
+    pub fn linger(&self) {
+        self.announcement.store(self.announcement.load(Ordering::Relaxed) | LINGERS, Ordering::Release);
     }
 
     /// Leaves `garbage` for the driver to drop, after this pin and all that overlap it.
@@ -169,12 +203,19 @@ impl Pin<'_> {
         let mut patience = Patience::long();
         for announcement in self.epochs.snapshot() {
             let other: &AtomicU64 = &announcement;
-            while !std::ptr::eq(other, self.announcement) && other.load(Ordering::Acquire) != UNPINNED {
-                if !patience.wait() {
-                    return Err(Busy);
+            while !std::ptr::eq(other, self.announcement) {
+                match other.load(Ordering::Acquire) {
+                    UNPINNED => break,
+                    epoch if epoch & LINGERS != 0 => {
+                        self.epochs.turns.claim();
+                        return Err(Busy);
+                    }
+                    _ if !patience.wait() => return Err(Busy),
+                    _ => {}
                 }
             }
         }
+        self.epochs.turns.end_claim();
         Ok(gate)
     }
 }

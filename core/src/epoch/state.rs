@@ -13,9 +13,9 @@ pub enum Phase {
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Version(pub bool);
 
-/// What the disk asks of a transaction. It is read once the transaction has its latches, and holds to its end.
+/// What the disk and the observer ask of a transaction. It is read once the transaction has its latches, and holds to its end.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Regime(u8);
+pub struct Regime(u16);
 
 impl Regime {
     const VERSION: Self = Self(1 << 2);
@@ -29,13 +29,17 @@ impl Regime {
     pub const PAUSES: Self = Self(1 << 6);
     /// A key may be on disk. It stays so for good.
     pub const SPILLS: Self = Self(1 << 7);
-    const DEMANDS: u8 = Self::CUTS.0 | Self::LOGS.0 | Self::COMMITS.0 | Self::PAUSES.0 | Self::SPILLS.0;
+    /// The store's observer is told of each change. Nobody waits for this one to take hold.
+    pub const OBSERVED: Self = Self(1 << 8);
+    const DEMANDS: u16 =
+        Self::CUTS.0 | Self::LOGS.0 | Self::COMMITS.0 | Self::PAUSES.0 | Self::SPILLS.0 | Self::OBSERVED.0;
 
     #[inline]
     pub fn has(self, part: Self) -> bool {
         self.0 & part.0 != 0
     }
 
+    #[inline]
     pub fn with(self, part: Self, is_on: bool) -> Self {
         Self(if is_on { self.0 | part.0 } else { self.0 & !part.0 })
     }
@@ -62,7 +66,7 @@ pub struct State(pub u64);
 impl State {
     pub const CLOSED: u64 = 1;
     const PHASE_SHIFT: u32 = 1;
-    const EPOCH_SHIFT: u32 = 8;
+    const EPOCH_SHIFT: u32 = 9;
     pub const ONE_EPOCH: u64 = 1 << Self::EPOCH_SHIFT;
     pub const FIRST: Self = Self(Self::ONE_EPOCH);
 
@@ -86,7 +90,7 @@ impl State {
 
     #[inline]
     pub fn regime(self) -> Regime {
-        Regime(self.0 as u8 & (Regime::DEMANDS | Regime::VERSION.0))
+        Regime(self.0 as u16 & (Regime::DEMANDS | Regime::VERSION.0))
     }
 
     /// The bits to flip to go from one regime to another, leaving the rest alone.

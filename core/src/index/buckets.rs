@@ -36,6 +36,7 @@ pub struct OverflowPool {
     buckets: Buckets,
     numbers: Mutex<Numbers>,
     in_use: std::sync::atomic::AtomicUsize,
+    spare: std::sync::atomic::AtomicUsize,
 }
 
 #[derive(Default)]
@@ -47,11 +48,16 @@ struct Numbers {
 
 impl OverflowPool {
     pub fn new() -> Result<Self, Error> {
-        Ok(Self { buckets: Buckets::new()?, numbers: Mutex::default(), in_use: 0.into() })
+        Ok(Self { buckets: Buckets::new()?, numbers: Mutex::default(), in_use: 0.into(), spare: 0.into() })
     }
 
     pub fn in_use(&self) -> usize {
         self.in_use.load(Ordering::Relaxed)
+    }
+
+    /// Those that have been given back, and keep their memory.
+    pub fn spare(&self) -> usize {
+        self.spare.load(Ordering::Relaxed)
     }
 
     #[inline]
@@ -83,7 +89,10 @@ impl OverflowPool {
     fn take(&self) -> Result<u32, Error> {
         let mut numbers = self.numbers.lock();
         let number = match numbers.returned.pop() {
-            Some(number) => number,
+            Some(number) => {
+                self.spare.fetch_sub(1, Ordering::Relaxed);
+                number
+            }
             None => {
                 let number = numbers.highest.checked_add(1).ok_or(Error::OutOfMemory)?;
                 self.buckets.reserve(number as usize)?;
@@ -96,6 +105,7 @@ impl OverflowPool {
     }
 
     fn give_back(&self, number: u32) {
+        self.spare.fetch_add(1, Ordering::Relaxed);
         self.numbers.lock().returned.push(number);
         self.in_use.fetch_sub(1, Ordering::Relaxed);
     }

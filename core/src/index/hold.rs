@@ -47,6 +47,12 @@ impl Latched<'_> {
 
     #[inline]
     pub fn hold_mut(&mut self) -> Option<HoldMut<'_>> {
+        self.hold_lent()
+    }
+
+    /// As `hold_mut`, for a caller that has the only way to this latch by other means than `&mut`.
+    #[inline]
+    pub fn hold_lent(&self) -> Option<HoldMut<'_>> {
         (self.access == Access::Write).then(|| HoldMut(self.hold()))
     }
 }
@@ -138,7 +144,7 @@ impl Index {
         Hold { index: self, bucket: self.bucket_for(hash) }
     }
 
-    pub fn hold_mut_behind<'a>(&'a self, gate: &'a mut Gate<'_>, hash: KeyHash) -> HoldMut<'a> {
+    pub fn hold_mut_behind<'a>(&'a self, gate: &'a Gate<'_>, hash: KeyHash) -> HoldMut<'a> {
         HoldMut(self.hold_behind(gate, hash))
     }
 }

@@ -97,6 +97,11 @@ impl Index {
         self.overflow.in_use() * BUCKET_BYTES
     }
 
+    /// What the overflow buckets that a doubling has emptied still take.
+    pub fn spare_bytes(&self) -> usize {
+        self.overflow.spare() * (BUCKET_BYTES + size_of::<u32>())
+    }
+
     #[inline]
     fn size(&self) -> Size {
         Size(self.len.load(Ordering::Acquire))

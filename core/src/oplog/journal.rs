@@ -38,6 +38,10 @@ impl Journal {
         self.ops.is_empty()
     }
 
+    pub fn len(&self) -> usize {
+        self.ops.len()
+    }
+
     /// Where to write an operation that a restart would make again by the clock. Nobody waits for it.
     #[inline]
     pub fn for_expiry(&mut self) -> &mut Vec<u8> {
@@ -87,5 +91,14 @@ impl Batch<'_> {
     #[inline]
     pub fn take_needed(&mut self) -> Position {
         self.local.journal.needed.take()
+    }
+}
+
+#[doc(hidden)]
+impl crate::Transaction<'_> {
+    /// Adds what another batch has needed to this one's.
+    #[inline]
+    pub fn need(&self, position: Position) {
+        self.local.journal.need(position);
     }
 }

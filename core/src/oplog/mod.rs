@@ -14,7 +14,7 @@ use std::task::{Poll, Waker};
 use std::thread::Thread;
 
 pub use journal::{Journal, Lent};
-pub use op::{Body, Code, Op, Subject, begin_entry, read_entry, write_cold};
+pub use op::{Body, Code, Op, Subject, begin_entry, read_entry, write_annex, write_cold};
 pub use ring::{Position, RING_BYTES, Ring};
 
 use crate::log::WORD_BYTES;

@@ -24,6 +24,7 @@ pub enum Code {
     ClearAll = 11,
     Swap = 12,
     Cold = 13,
+    Annex = 14,
 }
 
 const CODE_MASK: u8 = 0x0f;
@@ -137,6 +138,8 @@ pub enum Body<'a> {
     Swap(Database),
     /// Only in a checkpoint: adds a key whose record is on disk.
     Cold(KeyHash, Location),
+    /// The key is a name in the annex.
+    Annex(&'a [u8]),
 }
 
 #[derive(Clone, Copy)]
@@ -193,6 +196,7 @@ impl<'a> Op<'a> {
             () if is(Code::Cold) => {
                 Body::Cold(KeyHash(from.number()?), Location::from_bits(from.number()?).ok_or(Malformed)?)
             }
+            () if is(Code::Annex) => Body::Annex(from.bytes()?),
             () => return Err(Malformed),
         };
         Ok(Self { subject, body })
@@ -203,6 +207,10 @@ pub fn write_cold(hash: KeyHash, location: Location, out: &mut Vec<u8>) {
     Subject::bare(Database::default(), &[]).begin(Code::Cold, out);
     out.put_number(hash.0);
     out.put_number(location.bits());
+}
+
+pub fn write_annex(name: &[u8], value: &[u8], out: &mut Vec<u8>) {
+    Subject::bare(Database::default(), name).write(Code::Annex, value, out);
 }
 
 /// Begins an entry: operations of `len` bytes that happen together. An old one is in its log's checkpoint already.

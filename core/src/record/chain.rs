@@ -19,7 +19,7 @@ use crate::log::{Address, Log, PackedAddress, SizeClass, WORD_BYTES};
 use crate::memory::copy;
 use crate::session::Local;
 use crate::tier::Location;
-use crate::{Database, Error, Key, KeyHash, UnixMillis};
+use crate::{Change, Database, Error, Key, KeyHash, UnixMillis};
 
 /// Upkeep removes so many of an object's expired elements at a time: a few milliseconds' worth.
 pub const UPKEEP_ELEMENTS: usize = 8192;
@@ -127,6 +127,11 @@ impl<'a> ChainMut<'a> {
     }
 
     #[inline]
+    pub fn local(&self) -> &Local {
+        self.local
+    }
+
+    #[inline]
     fn log(&self) -> &'a Log {
         &self.scope.tables.log
     }
@@ -191,7 +196,11 @@ impl<'a> ChainMut<'a> {
     fn remove_expired(&mut self) {
         let scope = self.scope;
         if let (Some((_, slot)), local) = self.current_and_local() {
-            local.note_expiry(scope, slot.link().space(), slot.key());
+            let change = match scope.clock.has_passed(slot.expiry()) {
+                true => Change::Expired,
+                false => Change::ElementsExpired { kind: slot.link().kind(), is_gone: true },
+            };
+            local.note_expiry(scope, slot.link().space(), slot.key(), change);
         }
         self.remove();
     }

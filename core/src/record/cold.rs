@@ -45,7 +45,7 @@ impl ChainMut<'_> {
 
     /// As `remove_cold`, for a key whose time has passed.
     pub fn expire_cold(&mut self, location: Location, extent: &Extent, key: &[u8]) {
-        self.local.note_expiry(self.scope, extent.class.space, key);
+        self.local.note_expiry(self.scope, extent.class.space, key, crate::Change::Expired);
         self.remove_cold(location, extent);
     }
 

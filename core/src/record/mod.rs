@@ -60,6 +60,12 @@ impl<'a> Record<'a> {
         self.slot.key()
     }
 
+    /// Whether the value is plain bytes. If not, it is a collection that Redis's commands have made, and its bytes mean nothing.
+    #[inline]
+    pub fn is_string(self) -> bool {
+        self.kind() == Kind::STRING
+    }
+
     /// What the value is.
     #[doc(hidden)]
     #[inline]

@@ -13,7 +13,7 @@ use crate::interest::{Name, Stir};
 use crate::log::Address;
 use crate::oplog::{Code, Lent, Subject};
 use crate::session::Local;
-use crate::{Database, Key};
+use crate::{Change, Database, Key};
 
 /// A session hands what it has saved to the checkpoint at this size, or when its batch ends.
 pub(super) const SAVED_BYTES: usize = 256 << 10;
@@ -129,6 +129,10 @@ impl ChainMut<'_> {
     pub(super) fn record_expired_elements(&mut self, most: usize) {
         let scope = self.scope;
         let (Some((_, slot)), local) = self.current_and_local() else { return };
+        if let Some(database) = scope.shared.spaces.database_of(slot.link().space()) {
+            let change = Change::ElementsExpired { kind: slot.link().kind(), is_gone: false };
+            local.observe(scope.shared, database, slot.key(), change);
+        }
         if let Some(ops) = local.begin_expiry(scope, slot.link().space(), slot.key(), Code::ExpireElements) {
             ops.put_word(scope.clock.now().0);
             ops.put_number(most as u64);
@@ -138,12 +142,13 @@ impl ChainMut<'_> {
 
 impl Local {
     /// Before a key goes because its time has passed. A watch finds that out by the clock, but a waiter must be told.
-    pub fn note_expiry(&mut self, scope: Scope<'_>, space: Space, key: &[u8]) {
+    pub fn note_expiry(&mut self, scope: Scope<'_>, space: Space, key: &[u8], change: Change) {
         let shared = scope.shared;
-        if shared.interests.are_used()
+        if (shared.interests.are_used() || self.regime.has(Regime::OBSERVED))
             && let Some(database) = shared.spaces.database_of(space)
         {
             shared.interests.stir(Name { hash: shared.hasher.hash(key), database }, None, Stir::Waiters, &mut self.due);
+            self.observe(shared, database, key, change);
         }
         self.counters.expired.add(1);
         self.begin_expiry(scope, space, key, Code::Delete);

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::{Locks, Transaction};
+use super::Transaction;
 use crate::epoch::Regime;
 use crate::record::Written;
 use crate::tier::{Depth, Extent, Faults, Location};
@@ -57,7 +57,7 @@ impl Transaction<'_> {
         let unread = cold.iter().filter(|(_, location, extent)| !faults.has_failed(*location, extent));
         let bytes: u64 = unread.map(|(.., extent)| extent.record_bytes()).sum();
         // Under any other lock, only a few keys are within reach.
-        let is_alone = matches!(self.locks, Locks::Everything(_));
+        let is_alone = self.locks.is_alone();
         if bytes == 0 || (is_alone && faults.reached_bytes > allowed) {
             return true;
         }
@@ -185,6 +185,7 @@ impl Transaction<'_> {
             chain.remove_cold(location, &extent);
             chain.record(key.database(), key.bytes(), Written::Whole);
             chain.announce(key.database());
+            chain.observe_write(key.database(), key.bytes(), true, false);
         }
         is_absent
     }
@@ -252,6 +253,11 @@ impl Transaction<'_> {
     #[inline]
     pub fn set_urgent(&mut self, is_urgent: bool) -> bool {
         self.local.faults.get_mut().set_urgent(is_urgent)
+    }
+
+    /// As [`Batch::swap_faults`].
+    pub fn swap_faults(&mut self, faults: &mut Faults) {
+        std::mem::swap(self.local.faults.get_mut(), faults);
     }
 
     /// Whether the last `Busy` was for reads from the disk.

@@ -23,6 +23,8 @@ pub struct Entry<'a> {
     database: Database,
     /// Whether watchers and waiters are kept from knowing of a write.
     is_hushed: bool,
+    /// Whether the key was there before the next write.
+    was_there: bool,
 }
 
 impl<'a> Entry<'a> {
@@ -32,7 +34,8 @@ impl<'a> Entry<'a> {
         let etag =
             chain.current().inspect(|slot| slot.note_write(chain.scope().clock)).map_or(0, |slot| slot.trailer().etag);
         let etag = if etag == 0 { 0 } else { Self::etag_after(etag) };
-        Self { chain, space, key: key.bytes(), etag, database: key.database(), is_hushed: false }
+        let was_there = chain.current().is_some();
+        Self { chain, space, key: key.bytes(), etag, database: key.database(), is_hushed: false, was_there }
     }
 
     /// The key's record, unless it is absent or has expired.
@@ -62,6 +65,8 @@ impl<'a> Entry<'a> {
         if !self.is_hushed {
             self.chain.announce(self.database);
         }
+        self.chain.observe_write(self.database, self.key, self.was_there, self.is_hushed);
+        self.was_there = self.chain.current().is_some();
     }
 
     /// Makes the key a string with this value and this expiry.
@@ -95,9 +100,14 @@ impl<'a> Entry<'a> {
 
     /// Cuts the value to `len` bytes or pads it with zeros, and lends it out to be changed.
     ///
-    /// The kind and the expiry stay. An absent key becomes a string with no expiry.
+    /// The expiry stays. An absent key becomes a string with no expiry, and a collection is refused.
     pub fn resize(&mut self, len: usize) -> Result<&mut [u8], Error> {
+        self.string_len()?;
         self.patch(len, std::slice::from_ref(&(0..len)))
+    }
+
+    fn string_len(&self) -> Result<usize, Error> {
+        self.get().map_or(Ok(0), |record| record.is_string().then(|| record.bytes().len()).ok_or(Error::WrongType))
     }
 
     /// As `resize`, for a caller that changes nothing outside `parts`. Only those go to the log.
@@ -129,7 +139,7 @@ impl<'a> Entry<'a> {
 
     /// Adds `suffix` to the end of the value, as [`resize`](Self::resize) would. Returns the new length.
     pub fn append(&mut self, suffix: &[u8]) -> Result<usize, Error> {
-        let old_len = self.get().map_or(0, |record| record.bytes().len());
+        let old_len = self.string_len()?;
         let added = old_len..old_len + suffix.len();
         let value = self.patch(added.end, std::slice::from_ref(&added))?;
         value[added].copy_from_slice(suffix);

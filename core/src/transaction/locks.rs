@@ -1,8 +1,10 @@
 //! Taking and releasing a transaction's latches. A session reuses one `Transaction` for a run of them, since making and
 //! moving one costs as much as a lookup.
 
+use std::collections::BTreeMap;
+
 use super::Transaction;
-use crate::epoch::{Gate, Regime};
+use crate::epoch::{Gate, Licence, Regime};
 use crate::index::{Hold, HoldMut, Index, Latched};
 use crate::record::{self, UPKEEP_ELEMENTS};
 use crate::{Access, Batch, Busy, KeyHash, UnixMillis};
@@ -15,9 +17,21 @@ pub enum Locks<'a> {
     /// In order of bucket number.
     Many(Vec<Latched<'a>>),
     Everything(Gate<'a>),
+    /// By bucket number, each for writing. More may follow.
+    Roaming(Box<(BTreeMap<usize, Latched<'a>>, Licence<'a>)>),
+    /// Those of the transaction that this one is a part of, which is borrowed exclusively meanwhile.
+    Lent(&'a Locks<'a>),
 }
 
 impl Locks<'_> {
+    /// Whether the gate is closed.
+    pub fn is_alone(&self) -> bool {
+        match self {
+            Self::Lent(lender) => lender.is_alone(),
+            _ => matches!(self, Self::Everything(_)),
+        }
+    }
+
     #[inline(always)]
     pub fn hold<'s>(&'s self, index: &'s Index, hash: KeyHash) -> Option<Hold<'s>> {
         match self {
@@ -31,6 +45,8 @@ impl Locks<'_> {
             Self::One(latched, _) => (latched.number() == index.bucket_number(hash)).then(|| latched.hold()),
             Self::Many(all) => Some(all[position(all, index, hash)?].hold()),
             Self::Everything(gate) => Some(index.hold_behind(gate, hash)),
+            Self::Roaming(roaming) => roaming.0.get(&index.bucket_number(hash)).map(Latched::hold),
+            Self::Lent(lender) => lender.hold(index, hash),
             Self::Nothing => None,
         }
     }
@@ -42,8 +58,18 @@ impl Locks<'_> {
                 let is_held = *own == hash || latched.number() == index.bucket_number(hash);
                 latched.hold_mut().filter(|_| is_held)
             }
-            Self::Many(all) => position(all, index, hash).and_then(|position| all[position].hold_mut()),
+            _ => self.search_mut(index, hash),
+        }
+    }
+
+    /// Only for `hold_mut`, whose borrow stands for these locks too.
+    fn search_mut<'s>(&'s self, index: &'s Index, hash: KeyHash) -> Option<HoldMut<'s>> {
+        match self {
+            Self::One(latched, _) => latched.hold_lent().filter(|_| latched.number() == index.bucket_number(hash)),
+            Self::Many(all) => all[position(all, index, hash)?].hold_lent(),
             Self::Everything(gate) => Some(index.hold_mut_behind(gate, hash)),
+            Self::Roaming(roaming) => roaming.0.get(&index.bucket_number(hash))?.hold_lent(),
+            Self::Lent(lender) => lender.search_mut(index, hash),
             Self::Nothing => None,
         }
     }
@@ -101,7 +127,7 @@ impl Transaction<'_> {
     pub fn reach(&mut self, hash: KeyHash) -> bool {
         self.locks.hold(&self.scope.tables.index, hash).is_some()
             && self.warm_now(hash)
-            && self.remove_expired_elements(hash)
+            && (!self.scope.shared.has_perishables.is_raised() || self.remove_expired_elements(hash))
     }
 
     /// False if it has some, and is not locked for writing.
@@ -113,13 +139,13 @@ impl Transaction<'_> {
 impl Transaction<'_> {
     /// Once the latches are taken: what holds from here to the transaction's end.
     #[inline(always)]
-    fn enter(&mut self) {
+    pub(super) fn enter(&mut self) {
         self.scope.clock.catch_up();
         self.local.regime = self.scope.shared.epochs().regime();
     }
 
     #[inline(always)]
-    fn release(&mut self) {
+    pub(super) fn release(&mut self) {
         if !self.local.journal.is_empty() {
             self.close_journal();
         }
@@ -184,7 +210,7 @@ impl Transaction<'_> {
     }
 
     #[inline(always)]
-    fn settle(&mut self, keys: &[(KeyHash, Access)]) -> Result<(), Busy> {
+    pub(super) fn settle(&mut self, keys: &[(KeyHash, Access)]) -> Result<(), Busy> {
         let is_simple = !self.scope.shared.has_perishables.is_raised() & !self.local.regime.is_witnessed();
         if is_simple { Ok(()) } else { self.settle_in_general(keys) }
     }

@@ -3,16 +3,19 @@
 //! A transaction takes all its latches before it begins, or none, and holds them until it is dropped. So its
 //! operations are atomic together, and cannot fail for want of a latch halfway. There is no rollback.
 
+mod annex;
 mod cold;
 mod entry;
 mod interest;
 mod listing;
 mod locks;
 mod regime;
+mod roaming;
 mod room;
 mod scan;
 mod whole;
 
+pub use annex::Annex;
 pub use entry::Entry;
 pub use listing::Listed;
 use locks::Locks;
@@ -99,7 +102,8 @@ impl<'a> Transaction<'a> {
         let hold = self.locks.hold_mut(&tables.index, key.hash()).ok_or(Error::NotLocked)?;
         let regime = self.local.regime;
         let is_simple = expiry.is_none()
-            && (!regime.is_witnessed() || (!regime.has(Regime::CUTS) && self.local.journal.lent.is_none()));
+            && (!regime.is_witnessed()
+                || (!regime.has(Regime::CUTS.with(Regime::OBSERVED, true)) && self.local.journal.lent.is_none()));
         if is_simple && record::overwrite(self.scope, hold, key, value) {
             self.local.counters.changes.add(1);
             if regime.has(Regime::LOGS) {

@@ -11,12 +11,12 @@ impl Transaction<'_> {
     /// Called once the transaction has its latches. Turns it away, if it would write faster than the disk takes it.
     #[inline]
     pub(super) fn heed_regime(&mut self, keys: &[(KeyHash, Access)]) -> Result<(), Busy> {
-        let (regime, is_alone) = (self.local.regime, matches!(self.locks, Locks::Everything(_)));
+        let (regime, is_alone) = (self.local.regime, self.locks.is_alone());
         let mut written = keys.iter().filter(|(_, access)| *access == Access::Write).map(|&(hash, _)| hash).peekable();
-        let must_wait = match written.peek() {
-            _ if regime.has(Regime::PAUSES) => is_alone || written.peek().is_some(),
-            None => false,
-            Some(_) => self.outruns_log() || (regime.has(Regime::CUTS) && written.any(|hash| self.outruns_cut(hash))),
+        let must_wait = match written.peek().is_some() || matches!(self.locks, Locks::Roaming(_)) {
+            may_write if regime.has(Regime::PAUSES) => is_alone || may_write,
+            false => false,
+            true => self.outruns_log() || (regime.has(Regime::CUTS) && written.any(|hash| self.outruns_cut(hash))),
         };
         if must_wait {
             self.unlock();
@@ -57,14 +57,18 @@ impl Transaction<'_> {
 
     /// Before whole databases change, with a lock on everything.
     pub(super) fn record_sweeping(&mut self, code: Code, database: Database, other: Option<Database>, changes: u64) {
-        self.local.counters.changes.add(changes as i64);
-        self.local.cut(self.scope.shared);
-        if self.local.regime.has(Regime::LOGS) {
-            record::take_back_lent(self.scope, self.local);
-            let ops = self.local.journal.for_write(self.local.regime, None);
+        if let Some(ops) = self.begin_sweeping(changes) {
             Subject::bare(database, &[]).begin(code, ops);
             ops.extend(other.map(|other| other.number() as u8));
         }
+    }
+
+    /// Has a running checkpoint take note of how things are first. Returns where the operation goes, if it is logged.
+    pub(super) fn begin_sweeping(&mut self, changes: u64) -> Option<&mut Vec<u8>> {
+        self.local.counters.changes.add(changes as i64);
+        self.local.cut(self.scope.shared);
+        record::take_back_lent(self.scope, self.local);
+        self.local.regime.has(Regime::LOGS).then(|| self.local.journal.for_write(self.local.regime, None))
     }
 
     /// Appends what the transaction has done to the log, while it still has its latches.
@@ -92,7 +96,7 @@ impl Transaction<'_> {
 impl Drop for Transaction<'_> {
     #[inline]
     fn drop(&mut self) {
-        if !self.local.journal.is_empty() {
+        if !self.local.journal.is_empty() && !matches!(self.locks, Locks::Lent(_)) {
             self.close_journal();
         }
     }

@@ -4,7 +4,7 @@ use std::mem;
 
 use super::Transaction;
 use crate::cap::{Account, Cap, Eviction, Usage, Victim};
-use crate::{Access, Busy, prefetch_all, record};
+use crate::{Access, Busy, Change, prefetch_all, record};
 
 /// After so many turns of the hand a session lets others run. One that frees nothing has been long, and counts for more.
 const TURNS: usize = 256;
@@ -131,6 +131,7 @@ impl Transaction<'_> {
         let (heap_bytes, mut name) = (slot.heap_bytes(), mem::take(&mut self.local.account.name));
         name.extend_from_slice(slot.key());
         if self.delete(self.key(database, &name)) == Ok(true) {
+            self.local.observe(self.scope.shared, database, &name, Change::Evicted);
             self.local.counters.evicted.add(1);
             self.local.counters.evicted_heap_bytes.add(heap_bytes as i64);
         }

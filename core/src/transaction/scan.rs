@@ -1,6 +1,6 @@
 //! Scan: the keys of one database, a few buckets at a time.
 
-use super::{Locks, Transaction};
+use super::Transaction;
 use crate::database::Space;
 use crate::epoch::{Phase, Regime};
 use crate::index::Hold;
@@ -64,7 +64,7 @@ impl Transaction<'_> {
     ) -> Result<Cursor, Busy> {
         // What is seen with no latch may be a removal that the log has not been told of yet.
         let commits = self.scope.shared.epochs().regime().has(Regime::COMMITS);
-        if self.count(database).keys == 0 && (!commits || matches!(self.locks, Locks::Everything(_))) {
+        if self.count(database).keys == 0 && (!commits || self.locks.is_alone()) {
             return Ok(Cursor::START);
         }
         // A key that goes to the disk or comes back may move to any cell, past a look with no latch.

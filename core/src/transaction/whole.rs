@@ -1,6 +1,6 @@
 //! Operations on whole databases. Those that change one need a lock on everything.
 
-use super::{Locks, Transaction};
+use super::Transaction;
 use crate::batch::Scope;
 use crate::epoch::Regime;
 use crate::oplog::Code;
@@ -14,8 +14,8 @@ const SMALL_BYTES: u64 = 4 << 20;
 
 #[doc(hidden)]
 impl Transaction<'_> {
-    fn check_alone(&self) -> Result<(), Error> {
-        if matches!(self.locks, Locks::Everything(_)) { Ok(()) } else { Err(Error::NotLocked) }
+    pub(super) fn check_alone(&self) -> Result<(), Error> {
+        if self.locks.is_alone() { Ok(()) } else { Err(Error::NotLocked) }
     }
 
     /// The number of keys in a database, in constant time.

@@ -19,6 +19,8 @@ pub enum Message {
     Answered = 4,
     /// Serve the queues that this client waits in, since the writer could not.
     Nudge = 8,
+    /// The inbox has messages for the client.
+    Mail = 16,
 }
 
 #[derive(Default)]
@@ -38,7 +40,7 @@ impl Mailbox {
         self.waker.wake();
     }
 
-    /// Whether the session has been told to close.
+    /// Whether the session has been told to close, or has ended.
     pub fn is_dismissed(&self) -> bool {
         self.is_dismissed.load(Ordering::Acquire)
     }
@@ -56,7 +58,7 @@ impl Mailbox {
     #[inline]
     pub fn take(&self) -> Option<Message> {
         let waiting = self.messages.load(Ordering::Acquire);
-        let mut all = [Message::Kill, Message::Finish, Message::Answered, Message::Nudge].into_iter();
+        let mut all = [Message::Kill, Message::Finish, Message::Answered, Message::Nudge, Message::Mail].into_iter();
         let message = all.find(|&message| waiting & message as u8 != 0)?;
         self.messages.fetch_and(!(message as u8), Ordering::AcqRel);
         Some(message)

@@ -13,7 +13,9 @@ pub use mailbox::{Mailbox, Message};
 
 use crate::commands::Listing;
 use crate::dispatch::{Answer, Command, Deferred, Multi, Patience, Waiting};
-use crate::resp::Version;
+use crate::hub::{Subscriptions, Tracker};
+use crate::resp::{Reply, Version};
+use crate::{Limits, Service};
 
 /// The one user, whom every client is.
 pub const USER: &str = "default";
@@ -43,6 +45,17 @@ impl Endpoints {
         Self { peer: name.clone(), local: name, is_unix: true }
     }
 
+    /// Those of a transport that the program around the server has attached.
+    pub fn attached(name: &str) -> Self {
+        Self { is_unix: false, ..Self::unix(name.as_ref()) }
+    }
+
+    /// Whether the client is on this machine, as far as that can be told.
+    pub(crate) fn is_local(&self) -> bool {
+        self.is_unix
+            || self.peer_ip().and_then(|ip| ip.parse().ok()).is_some_and(|ip: std::net::IpAddr| ip.is_loopback())
+    }
+
     /// The client's address with no port and no brackets, if it has come over TCP.
     pub(crate) fn peer_ip(&self) -> Option<&str> {
         let (ip, _port) = self.peer.rsplit_once(':').filter(|_| !self.is_unix)?;
@@ -68,6 +81,10 @@ pub struct Client {
     pub faults: Faults,
     /// How far its next request has come, if that lists keys and has had to wait for the disk.
     pub listing: Option<Box<Listing>>,
+    pub subscriptions: Subscriptions,
+    pub tracker: Option<Arc<Tracker>>,
+    /// Whether CLIENT CACHING has made an exception of its next command, or transaction.
+    pub has_caching_exception: bool,
 }
 
 impl Client {
@@ -78,10 +95,19 @@ impl Client {
         self.watches.len() * KEY_BYTES
     }
 
-    /// About what its transaction, its watches and its wait take.
+    /// About what its transaction, its watches, its subscriptions and its wait take.
     #[inline]
     pub fn memory(&self) -> usize {
-        self.multi.memory() + self.watched_bytes() + self.waiting.as_ref().map_or(0, |waiting| waiting.bytes)
+        self.multi.memory()
+            + self.watched_bytes()
+            + self.subscriptions.bytes
+            + self.waiting.as_ref().map_or(0, |waiting| waiting.bytes)
+    }
+
+    /// One that only keeps another's place.
+    pub fn blank() -> Self {
+        let endpoints = Endpoints { peer: String::new(), local: String::new(), is_unix: false };
+        Self::new(Arc::new(Handle::new(0, endpoints, -1)))
     }
 
     pub fn new(handle: Arc<Handle>) -> Self {
@@ -98,6 +124,9 @@ impl Client {
             deferred: None,
             faults: Faults::default(),
             listing: None,
+            subscriptions: Subscriptions::default(),
+            tracker: None,
+            has_caching_exception: false,
         }
     }
 
@@ -105,7 +134,27 @@ impl Client {
     #[inline]
     pub fn end_transaction(&mut self, store: &Store) {
         self.multi.close();
+        self.has_caching_exception = false;
         store.unwatch(&mut self.watches);
+    }
+
+    /// Gives up all that it has in what the clients share, but for a wait.
+    #[inline]
+    pub fn withdraw(&mut self, service: &Service) {
+        self.end_transaction(&service.store);
+        if !self.subscriptions.is_empty() {
+            service.hub.topics.unsubscribe_all(self.handle.id, &mut self.subscriptions);
+            self.handle.inbox().is_subscribed = false;
+        }
+        if self.tracker.is_some() {
+            self.track(service, None);
+        }
+    }
+
+    pub fn track(&mut self, service: &Service, tracker: Option<Arc<Tracker>>) {
+        service.hub.tracking.set(self.handle.id, tracker.as_ref());
+        service.hub.adjust(&service.store);
+        (self.tracker, self.has_caching_exception) = (tracker, false);
     }
 }
 
@@ -134,10 +183,19 @@ impl ReplyMode {
 pub struct Handle {
     pub id: u64,
     pub endpoints: Endpoints,
+    /// -1 if it has no socket.
     pub descriptor: RawFd,
     pub connected_at: UnixMillis,
     pub mailbox: Mailbox,
     profile: Mutex<Profile>,
+    inbox: Mutex<Inbox>,
+}
+
+/// Messages for a client, on their way to its session. Beyond their limit they are dropped, and so is the client.
+#[derive(Default)]
+pub struct Inbox {
+    pub messages: Reply,
+    pub is_subscribed: bool,
 }
 
 impl Wake for Handle {
@@ -147,8 +205,54 @@ impl Wake for Handle {
 }
 
 impl Handle {
+    fn new(id: u64, endpoints: Endpoints, descriptor: RawFd) -> Self {
+        let now = UnixMillis::now();
+        let activity = Activity {
+            database: Database::default(),
+            version: Version::default(),
+            last_command: None,
+            last_active: now,
+            commands: 0,
+            received_bytes: 0,
+            sent_bytes: 0,
+            input_bytes: 0,
+            input_capacity: 0,
+            output_bytes: 0,
+            queued: None,
+            queued_bytes: 0,
+            watched_keys: 0,
+            subscriptions: [0; 3],
+        };
+        let profile = Profile {
+            name: Box::default(),
+            library_name: Box::default(),
+            library_version: Box::default(),
+            activity,
+            waiter: None,
+            awaits_log: false,
+        };
+        let (mailbox, inbox) = Default::default();
+        Self { id, endpoints, descriptor, connected_at: now, mailbox, profile: Mutex::new(profile), inbox }
+    }
+
     pub fn profile(&self) -> MutexGuard<'_, Profile> {
         self.profile.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn inbox(&self) -> MutexGuard<'_, Inbox> {
+        self.inbox.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Lets `write` add a message to the inbox.
+    #[inline]
+    pub fn send(&self, write: impl FnOnce(&mut Inbox)) {
+        let mut inbox = self.inbox();
+        let was_empty = inbox.messages.len() == 0;
+        write(&mut inbox);
+        drop(inbox);
+        if was_empty {
+            self.mailbox.post(Message::Mail);
+        }
     }
 
     /// Tells the session how its wait has ended. Only whoever has served or withdrawn the waiter does.
@@ -213,6 +317,8 @@ pub struct Activity {
     pub queued: Option<usize>,
     pub queued_bytes: usize,
     pub watched_keys: usize,
+    /// To channels, patterns and shard channels.
+    pub subscriptions: [usize; 3],
 }
 
 /// Every connected client.
@@ -230,40 +336,16 @@ impl Clients {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Adds a client, unless there are `most` already.
-    pub fn add(&self, endpoints: Endpoints, descriptor: RawFd, most: usize) -> Option<Arc<Handle>> {
+    /// Adds a client, unless there are `maxclients` already.
+    pub fn add(&self, endpoints: Endpoints, descriptor: RawFd, limits: &Limits) -> Option<Arc<Handle>> {
         let mut roll = self.roll();
-        if roll.by_id.len() >= most {
+        if roll.by_id.len() >= limits.max_clients {
             return None;
         }
         roll.last_id += 1;
-        let now = UnixMillis::now();
-        let activity = Activity {
-            database: Database::default(),
-            version: Version::default(),
-            last_command: None,
-            last_active: now,
-            commands: 0,
-            received_bytes: 0,
-            sent_bytes: 0,
-            input_bytes: 0,
-            input_capacity: 0,
-            output_bytes: 0,
-            queued: None,
-            queued_bytes: 0,
-            watched_keys: 0,
-        };
-        let profile = Profile {
-            name: Box::default(),
-            library_name: Box::default(),
-            library_version: Box::default(),
-            activity,
-            waiter: None,
-            awaits_log: false,
-        };
-        let (id, profile, mailbox) = (roll.last_id, Mutex::new(profile), Mailbox::default());
-        let handle = Arc::new(Handle { id, endpoints, descriptor, connected_at: now, mailbox, profile });
-        roll.by_id.insert(id, Arc::clone(&handle));
+        let handle = Arc::new(Handle::new(roll.last_id, endpoints, descriptor));
+        handle.inbox().messages.set_limit(limits.output.hard_bytes);
+        roll.by_id.insert(handle.id, Arc::clone(&handle));
         Some(handle)
     }
 

@@ -15,15 +15,22 @@ pub fn ranks(first: i64, last: i64, len: usize) -> Range<usize> {
 }
 
 impl Call<'_> {
+    /// The error for arguments that the running subcommand does not take.
+    pub(crate) fn misused(&self) -> CommandError {
+        let container = self.command.name.split('|').next().unwrap_or_default().to_uppercase();
+        let before = "ERR unknown subcommand or wrong number of arguments for '";
+        CommandError::quoting(before, self.args[1], &format!("'. Try {container} HELP."))
+    }
+
     /// The argument at `position`, as a number of at least `least`. Anything else gets `complaint`.
     #[inline]
-    pub fn at_least(&self, position: usize, least: i64, complaint: &'static str) -> Result<usize, CommandError> {
+    pub(crate) fn at_least(&self, position: usize, least: i64, complaint: &'static str) -> Result<usize, CommandError> {
         let number = parse_integer(self.args[position]).filter(|&number| number >= least);
         number.map(|number| number as usize).ok_or(CommandError::Fixed(complaint))
     }
 
     /// The argument at `position`, as an integer whose sign gives a direction, so that it must have an opposite.
-    pub fn signed_count(&self, position: usize) -> Result<i64, CommandError> {
+    pub(crate) fn signed_count(&self, position: usize) -> Result<i64, CommandError> {
         Some(self.integer(position)?).filter(|&number| number != i64::MIN).ok_or(CommandError::Fixed(
             "ERR value is out of range, value must between -9223372036854775807 and 9223372036854775807",
         ))
@@ -31,7 +38,7 @@ impl Call<'_> {
 
     /// What the word at `position` stands for, in any case.
     #[inline]
-    pub fn choice<T: Copy>(&self, position: usize, choices: &[(&str, T)]) -> Result<T, CommandError> {
+    pub(crate) fn choice<T: Copy>(&self, position: usize, choices: &[(&str, T)]) -> Result<T, CommandError> {
         let word = self.args.get(position).ok_or(CommandError::SYNTAX)?;
         let choice = choices.iter().find(|(name, _)| word.eq_ignore_ascii_case(name.as_bytes()));
         choice.map(|&(_, meaning)| meaning).ok_or(CommandError::SYNTAX)
@@ -41,7 +48,7 @@ impl Call<'_> {
 impl Timeout {
     /// The argument at `position`, in seconds with a fraction.
     #[inline]
-    pub fn seconds(call: &Call<'_>, position: usize) -> Result<Self, CommandError> {
+    pub(crate) fn seconds(call: &Call<'_>, position: usize) -> Result<Self, CommandError> {
         const NO_FLOAT: CommandError = CommandError::Fixed("ERR timeout is not a float or out of range");
         let text = call.args[position];
         match parse_integer(text).and_then(|seconds| seconds.checked_mul(1000)) {
@@ -51,7 +58,7 @@ impl Timeout {
     }
 
     /// The argument at `position`, in whole milliseconds.
-    pub fn millis(call: &Call<'_>, position: usize) -> Result<Self, CommandError> {
+    pub(crate) fn millis(call: &Call<'_>, position: usize) -> Result<Self, CommandError> {
         let millis = parse_integer(call.args[position]);
         Self::new(call, millis.ok_or(CommandError::Fixed("ERR timeout is not an integer or out of range"))?)
     }
@@ -65,7 +72,7 @@ pub struct MultiPop<T> {
 }
 
 impl<T: Copy> MultiPop<T> {
-    pub fn parse(call: &Call<'_>, start: usize, sides: &[(&str, T)]) -> Result<Self, CommandError> {
+    pub(crate) fn parse(call: &Call<'_>, start: usize, sides: &[(&str, T)]) -> Result<Self, CommandError> {
         let end = start + 1 + call.at_least(start, 1, "ERR numkeys should be greater than 0")?;
         let side = call.choice(end, sides)?;
         let count = match call.args[end + 1..] {

@@ -5,6 +5,7 @@ use almandine_core::Database;
 use super::client::checked_name;
 use super::database::database_argument;
 use super::info::{REDIS_VERSION, SERVER_NAME};
+use super::module::describe_modules;
 use crate::clients::{ReplyMode, USER};
 use crate::dispatch::{Call, Categories, Command, CommandError, Flags, Outcome};
 use crate::resp::{Version, parse_integer};
@@ -33,7 +34,7 @@ pub const COMMANDS: &[Command] = &[
         .flags(ALWAYS_ALLOWED)
         .categories(&[Categories::CONNECTION]),
     Command::new("reset", 1, reset)
-        .summary("Puts this connection back to database 0 and RESP2, with no name or transaction and with replies on.")
+        .summary("Puts this connection back to database 0 and RESP2, with no name, transaction, subscription or tracking, and with replies on.")
         .immediate()
         .flags(ALWAYS_ALLOWED)
         .categories(&[Categories::CONNECTION]),
@@ -51,6 +52,10 @@ pub const COMMANDS: &[Command] = &[
 
 fn ping(call: &mut Call<'_>) -> Outcome {
     match call.args {
+        [_] | [_, _] if call.is_in_subscriber_mode() => {
+            call.reply.array(2);
+            [b"pong", call.args.get(1).copied().unwrap_or_default()].into_iter().for_each(|text| call.reply.bulk(text));
+        }
         [_] => call.reply.simple("PONG"),
         [_, text] => call.reply.bulk(text),
         _ => return Err(CommandError::wrong_arity(call.command.name)),
@@ -77,13 +82,13 @@ fn quit(call: &mut Call<'_>) -> Outcome {
 
 /// The library's name and version stay, since the same library is still at the other end.
 fn reset(call: &mut Call<'_>) -> Outcome {
-    call.client.end_transaction(&call.service.store);
+    call.client.withdraw(call.service);
     call.client.database = Database::default();
     call.client.handle.profile().name = Box::default();
     if call.client.reply_mode == ReplyMode::Off {
         call.client.reply_mode = ReplyMode::On;
     }
-    call.reply.version = Version::default();
+    call.set_version(Version::default());
     call.reply.simple("RESET");
     Ok(())
 }
@@ -116,12 +121,12 @@ fn hello(call: &mut Call<'_>) -> Outcome {
     if let Some(name) = name {
         call.client.handle.profile().name = name.into();
     }
-    call.reply.version = version;
+    call.set_version(version);
     greet(call);
     Ok(())
 }
 
-fn greet(Call { reply, client, .. }: &mut Call<'_>) {
+fn greet(Call { reply, client, service, .. }: &mut Call<'_>) {
     reply.map(7);
     for text in ["server", SERVER_NAME, "version", REDIS_VERSION, "proto"] {
         reply.bulk(text.as_bytes());
@@ -132,7 +137,7 @@ fn greet(Call { reply, client, .. }: &mut Call<'_>) {
     for text in ["mode", "standalone", "role", "master", "modules"] {
         reply.bulk(text.as_bytes());
     }
-    reply.array(0);
+    describe_modules(service, reply);
 }
 
 fn auth(call: &mut Call<'_>) -> Outcome {

@@ -51,6 +51,7 @@ fn swapdb(call: &mut Call<'_>) -> Outcome {
     let first = number(1).ok_or(CommandError::Fixed("ERR invalid first DB index"))?;
     let second = number(2).ok_or(CommandError::Fixed("ERR invalid second DB index"))?;
     call.store.swap(numbered(first)?, numbered(second)?)?;
+    call.service.hub.tracking.invalidate_all();
     call.reply.ok();
     Ok(())
 }
@@ -58,6 +59,7 @@ fn swapdb(call: &mut Call<'_>) -> Outcome {
 fn flushdb(call: &mut Call<'_>) -> Outcome {
     check_flush_mode(call)?;
     call.store.clear(call.client.database)?;
+    call.service.hub.tracking.invalidate_all();
     call.reply.ok();
     Ok(())
 }
@@ -65,6 +67,7 @@ fn flushdb(call: &mut Call<'_>) -> Outcome {
 fn flushall(call: &mut Call<'_>) -> Outcome {
     check_flush_mode(call)?;
     call.store.clear_all()?;
+    call.service.hub.tracking.invalidate_all();
     // As in Redis, what has been flushed does not stay on disk until the next save point.
     if !call.service.durability.policy().save_points.is_empty() {
         call.service.durability.save(Purposes::default(), None);

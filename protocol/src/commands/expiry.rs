@@ -2,7 +2,7 @@
 
 use almandine_core::{Entry, Error, Record, UnixMillis};
 
-use crate::dispatch::{Call, Categories, Command, CommandError, Flags, KeyFlags, KeySpec, Outcome};
+use crate::dispatch::{Call, Categories, Command, CommandError, Events, Flags, KeyFlags, KeySpec, Outcome};
 
 pub const COMMANDS: &[Command] = &[
     writer("expire", -3, |call| expire(call, TimeForm::Seconds)).summary("Has a key expire in so many seconds."),
@@ -123,6 +123,7 @@ impl Conditions {
 fn expire(call: &mut Call<'_>, form: TimeForm) -> Outcome {
     let conditions = Conditions::parse(&call.args[3..])?;
     let (key, time, now) = (call.key(1), form.parse(call, 2, i64::MIN)?, call.store.now());
+    call.tell(Events::Times(&["expire"]));
     let mut entry = call.store.modify(key)?;
     let is_allowed = entry.get().is_some_and(|record| conditions.allow(record.expiry(), time));
     call.reply.integer((is_allowed && expire_at(&mut entry, time, now)?).into());

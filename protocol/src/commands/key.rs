@@ -4,15 +4,19 @@ use almandine_core::{Key, Kind, Order, Record};
 
 use super::database::database_argument;
 use super::introspection::help;
-use crate::dispatch::{Call, Categories, Command, CommandError, Flags, KeyFlags, KeySpec, Outcome, kind_of, view_of};
+use crate::dispatch::{
+    Call, Categories, Command, CommandError, Events, Flags, KeyFlags, KeySpec, Outcome, Step, kind_of, view_of,
+};
 use crate::resp::{Reply, parse_integer};
 use crate::types::Type;
+use crate::types::custom::Custom;
 use crate::types::set::Set;
 
 const LOOK: KeySpec = KeySpec::at(1, &[KeyFlags::RO]);
 const REMOVE_ALL: &[KeySpec] = &[KeySpec::at(1, &[KeyFlags::RM, KeyFlags::DELETE]).and_every(1)];
 const TAKE_FIRST: KeySpec = KeySpec::at(1, &[KeyFlags::RW, KeyFlags::ACCESS, KeyFlags::DELETE]);
 const OVERWRITE_SECOND: KeySpec = KeySpec::at(2, &[KeyFlags::OW, KeyFlags::UPDATE]);
+const RENAME: Events = Events::Moves(&[Step::Renewed, Step::Source("rename_from"), Step::Destination("rename_to")]);
 const SUM_TIPS: &[&str] = &["request_policy:multi_shard", "response_policy:agg_sum"];
 
 pub const COMMANDS: &[Command] = &[
@@ -37,18 +41,22 @@ pub const COMMANDS: &[Command] = &[
         .flags(&[Flags::READONLY, Flags::FAST])
         .keys(&[LOOK]),
     keyspace("rename", 3, rename)
+        .tells(RENAME)
         .summary("Gives a key another name, in place of any key that has it.")
         .flags(&[Flags::WRITE])
         .keys(&[TAKE_FIRST, OVERWRITE_SECOND]),
     keyspace("renamenx", 3, renamenx)
+        .tells(RENAME)
         .summary("Gives a key another name, unless that name is taken.")
         .flags(&[Flags::WRITE, Flags::FAST])
         .keys(&[TAKE_FIRST, KeySpec::at(2, &[KeyFlags::OW, KeyFlags::INSERT])]),
     keyspace("copy", -3, copy)
+        .tells(Events::Renews(&["copy_to"]))
         .summary("Gives a second key the value and the expiry of the first.")
         .flags(&[Flags::WRITE, Flags::DENYOOM])
         .keys(&[KeySpec::at(1, &[KeyFlags::RO, KeyFlags::ACCESS]), OVERWRITE_SECOND]),
     keyspace("move", 3, move_key)
+        .tells(Events::Moves(&[Step::New, Step::Source("move_from"), Step::Destination("move_to")]))
         .summary("Takes a key to another database, unless its name is taken there.")
         .flags(&[Flags::WRITE, Flags::FAST])
         .keys(&[KeySpec::at(1, &[KeyFlags::RW, KeyFlags::ACCESS, KeyFlags::UPDATE])]),
@@ -85,9 +93,11 @@ fn type_in(record: Record<'_>) -> Option<Type> {
 }
 
 fn type_of(call: &mut Call<'_>) -> Outcome {
-    call.reply.simple(
-        call.store.inspect(call.key(1))?.map_or("none", |record| type_in(record).map_or("unknown", Type::name)),
-    );
+    let record = call.store.inspect(call.key(1))?;
+    match view_of::<Custom>(record).ok().and_then(|view| view.custom()) {
+        Some(custom) => call.reply.simple(custom.name()),
+        None => call.reply.simple(record.map_or("none", |record| type_in(record).map_or("unknown", Type::name))),
+    }
     Ok(())
 }
 
@@ -202,7 +212,7 @@ fn encoding(record: Record<'_>, reply: &mut Reply) -> Outcome {
     reply.bulk(match type_in(record) {
         Some(Type::String) if parse_integer(record.bytes()).is_some() => b"int",
         Some(Type::String) if record.bytes().len() <= EMBEDDED_BYTES => b"embstr",
-        Some(Type::String) | None => b"raw",
+        Some(Type::String | Type::Custom) | None => b"raw",
         Some(Type::Stream) => b"stream",
         Some(Type::Set) if view_of::<Set>(Some(record))?.is_packed_as_integers() => b"intset",
         Some(_) if record.object().is_none() => b"listpack",

@@ -18,8 +18,11 @@ mod key;
 mod lcs;
 mod list;
 mod memory;
+mod module;
 mod persistence;
+mod pubsub;
 mod scan;
+mod script;
 mod server;
 mod set;
 mod sort;
@@ -28,6 +31,7 @@ mod stream;
 mod string;
 mod transaction;
 
+pub use info::{REDIS_VERSION, SERVER_NAME};
 pub use scan::Listing;
 
 use crate::dispatch::Family;
@@ -44,6 +48,8 @@ pub const FAMILIES: &[Family] = &[
     Family { group: "sorted-set", commands: sorted_set::COMMANDS },
     Family { group: "stream", commands: stream::COMMANDS },
     Family { group: "transactions", commands: &[transaction::COMMANDS] },
+    Family { group: "pubsub", commands: &[pubsub::COMMANDS] },
+    Family { group: "scripting", commands: script::COMMANDS },
     Family { group: "connection", commands: &[connection::COMMANDS, client::COMMANDS] },
     Family {
         group: "server",
@@ -53,6 +59,7 @@ pub const FAMILIES: &[Family] = &[
             config::COMMANDS,
             info::COMMANDS,
             memory::COMMANDS,
+            module::COMMANDS,
             persistence::COMMANDS,
             server::COMMANDS,
         ],

@@ -5,7 +5,7 @@ use almandine_core::{Busy, Cursor, KeyHash, Kind, Listed};
 use super::key::kind_of_type;
 use crate::dispatch::{Call, Categories, Command, CommandError, Flags, Outcome};
 use crate::glob;
-use crate::resp::{Reply, parse_integer};
+use crate::resp::{Reply, Words, parse_integer};
 use crate::types::Type;
 
 pub const COMMANDS: &[Command] = &[
@@ -29,36 +29,17 @@ pub const COMMANDS: &[Command] = &[
         .roams(|_| true),
 ];
 
-/// Names that wait for their number to be known, which a reply must give first.
-#[derive(Default)]
-struct Names {
-    bytes: Vec<u8>,
-    /// A key is at most 512 MB.
-    lengths: Vec<u32>,
-}
-
-impl Names {
-    fn push(&mut self, name: &[u8]) {
-        self.bytes.extend_from_slice(name);
-        self.lengths.push(name.len() as u32);
-    }
-
-    fn write(&self, reply: &mut Reply) {
-        reply.array(self.lengths.len());
-        let mut rest = &self.bytes[..];
-        for &len in &self.lengths {
-            let (name, after) = rest.split_at(len as usize);
-            reply.bulk(name);
-            rest = after;
-        }
-    }
+/// Names wait for their number to be known, which a reply must give first.
+fn write_names(names: &Words, reply: &mut Reply) {
+    reply.array(names.len());
+    names.iter().for_each(|name| reply.bulk(name));
 }
 
 /// How far a walk over the keys has come.
 #[derive(Default)]
 pub struct Listing {
     cursor: Cursor,
-    names: Names,
+    names: Words,
     ends_reached: usize,
 }
 
@@ -121,7 +102,7 @@ pub(super) fn parse_cursor(text: &[u8]) -> Result<u64, CommandError> {
 fn scan(call: &mut Call<'_>) -> Outcome {
     let start = Cursor(parse_cursor(call.args[1])?);
     let options = ScanOptions::parse(&call.args[2..], None)?;
-    let mut names = Names::default();
+    let mut names = Words::default();
     let Cursor(next) = call.store.list(call.client.database, start, options.count, |key| {
         if options.select(key) {
             names.push(key.name);
@@ -129,7 +110,7 @@ fn scan(call: &mut Call<'_>) -> Outcome {
     })??;
     call.reply.array(2);
     call.reply.bulk(itoa::Buffer::new().format(next).as_bytes());
-    names.write(call.reply);
+    write_names(&names, call.reply);
     Ok(())
 }
 
@@ -152,14 +133,14 @@ fn keys(call: &mut Call<'_>) -> Outcome {
             return Err(CommandError::Busy);
         };
         *cursor = next?;
-        if cap > 0 && (names.bytes.len() + size_of_val(&names.lengths[..])) as u64 > (cap / 2).max(LEAST_NAMES_BYTES) {
+        if cap > 0 && (names.bytes() + names.len() * size_of::<u32>()) as u64 > (cap / 2).max(LEAST_NAMES_BYTES) {
             return Err(CommandError::Fixed("OOM the names take more than half of maxmemory. Use SCAN"));
         }
         if *cursor == Cursor::START {
             break;
         }
     }
-    listing.names.write(call.reply);
+    write_names(&listing.names, call.reply);
     Ok(())
 }
 
@@ -188,7 +169,7 @@ fn randomkey(call: &mut Call<'_>) -> Outcome {
         cursor = match step {
             Err(Busy) if chosen.is_some() => break,
             Err(Busy) => {
-                call.client.listing = Some(Box::new(Listing { cursor, ends_reached, names: Names::default() }));
+                call.client.listing = Some(Box::new(Listing { cursor, ends_reached, names: Words::default() }));
                 return Err(CommandError::Busy);
             }
             Ok(next) => next?,

@@ -1,5 +1,7 @@
 //! Commands about the server as a whole.
 
+use std::sync::Arc;
+use std::task::Poll;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use almandine_core::durable::Closing;
@@ -49,10 +51,33 @@ fn shutdown(call: &mut Call<'_>) -> Outcome {
     if failover {
         return Err(CommandError::Fixed("ERR SHUTDOWN FAILOVER is only supported in cluster mode."));
     }
+    let running = &call.service.scripts.running;
+    if running.is_overdue() && !nosave {
+        return Err(running.busy_error());
+    }
     let handle = &call.client.handle;
     tracing::info!(id = handle.id, peer = handle.endpoints.peer, "a client has sent SHUTDOWN");
+    if nosave && !running.kill_all() {
+        return abandon(call);
+    }
     let (service, closing) = (call.service, Closing { saves: (save || nosave).then_some(save), is_forced: force });
     call.defer_until_done("ERR Errors trying to SHUTDOWN. Check logs. ", |failed| {
         service.shut_down(closing, Some(failed))
+    })
+}
+
+/// A script that has written may never end, and no part of its work may be kept. So once the log has all that came before, the
+/// process ends as in a crash.
+fn abandon(call: &mut Call<'_>) -> Outcome {
+    let (service, logged) = (Arc::clone(call.service), call.service.durability.logged());
+    call.defer(None, move |waker, _, _| {
+        if logged.is_some_and(|position| service.durability.poll_commit(position, waker).is_pending()) {
+            return Poll::Pending;
+        }
+        tracing::warn!("stopping in the middle of a script");
+        service.host.abandon();
+        Poll::Ready(Err(CommandError::Fixed(
+            "ERR Errors trying to SHUTDOWN. A script that has written is still running",
+        )))
     })
 }

@@ -6,7 +6,7 @@
 use almandine_core::{Database, KeyHash, Kind, Record};
 
 use crate::dispatch::{
-    Call, Categories, Command, CommandError, Flags, KeyFlags, KeySpec, Keyspace, Outcome, kind_of, view_of,
+    Call, Categories, Command, CommandError, Events, Flags, KeyFlags, KeySpec, Keyspace, Outcome, kind_of, view_of,
 };
 use crate::resp::{parse_double, until_nul};
 use crate::types::containers::Direction;
@@ -22,6 +22,7 @@ const DESTINATION: KeySpec = KeySpec::unknown(&[KeyFlags::OW, KeyFlags::UPDATE])
 
 pub const COMMANDS: &[Command] = &[
     sorter("sort")
+        .tells(Events::Sets(&["sortstore"]))
         .summary(
             "Orders a list, set or sorted set by its elements or by keys that they name, and may store the result.",
         )

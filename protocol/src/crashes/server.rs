@@ -99,7 +99,10 @@ pub fn open_with_cap(store: Store, disk: &Disk, policy: Policy, cap: Cap) -> Res
 }
 
 fn admit(service: &Service) -> Arc<Handle> {
-    service.clients.add(Endpoints::unix(Path::new("simulated")), -1, usize::MAX).unwrap()
+    service
+        .clients
+        .add(Endpoints::unix(Path::new("simulated")), -1, &Limits { max_clients: usize::MAX, ..Limits::default() })
+        .unwrap()
 }
 
 fn wire(commands: &[Command]) -> Vec<u8> {

@@ -7,16 +7,25 @@ use crate::resp::until_nul;
 /// What a command returns. After an error, the dispatcher drops whatever it has replied so far.
 pub type Outcome = Result<(), CommandError>;
 
-/// An error reply, whose text starts with its code, or a request to be called again.
+/// An error reply. Its text starts with its code, such as `ERR`.
 #[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum CommandError {
+    #[doc(hidden)]
     Fixed(&'static str),
+    #[doc(hidden)]
     Built(Box<[u8]>),
+    /// The command is to be run in a lane.
+    #[doc(hidden)]
+    NeedsLane,
     /// The command has changed nothing, and is to be run again after a pause.
+    #[doc(hidden)]
     Busy,
     /// The command has changed nothing, and is to be run again with these keys locked for reading too.
+    #[doc(hidden)]
     NeedsKeys(Box<[KeyHash]>),
     /// The command has no answer yet. Only `Call::wait` and `Call::defer` say so.
+    #[doc(hidden)]
     Waits,
 }
 
@@ -24,13 +33,18 @@ pub enum CommandError {
 const QUOTED_BYTES: usize = 128;
 
 impl CommandError {
+    /// For options that make no sense.
     pub const SYNTAX: Self = Self::Fixed("ERR syntax error");
+    /// For an argument or a value that should be an integer.
     pub const NOT_AN_INTEGER: Self = Self::Fixed("ERR value is not an integer or out of range");
+    /// For a key of another type.
     pub const WRONG_TYPE: Self = Self::Fixed("WRONGTYPE Operation against a key holding the wrong kind of value");
-    pub const TOO_LONG: Self = Self::Fixed("ERR string exceeds maximum allowed size (proto-max-bulk-len)");
+    pub(crate) const NO_SCRIPT: Self = Self::Fixed("NOSCRIPT No matching script.");
+    pub(crate) const TOO_LONG: Self = Self::Fixed("ERR string exceeds maximum allowed size (proto-max-bulk-len)");
 
-    pub fn new(message: String) -> Self {
-        Self::Built(message.into_bytes().into())
+    /// An error with this text.
+    pub fn new(message: impl Into<String>) -> Self {
+        Self::Built(message.into().into_bytes().into())
     }
 
     /// The text of the reply.
@@ -38,7 +52,7 @@ impl CommandError {
         match self {
             Self::Fixed(message) => message.as_bytes(),
             Self::Built(message) => message,
-            Self::Busy | Self::NeedsKeys(_) | Self::Waits => {
+            Self::Busy | Self::NeedsKeys(_) | Self::NeedsLane | Self::Waits => {
                 b"ERR the command needs a second try, and cannot have one here"
             }
         }
@@ -46,13 +60,13 @@ impl CommandError {
 
     /// A message with a client's text in it. As in Valkey, the text ends at its first NUL, and line breaks at the end of
     /// the message are dropped.
-    pub fn quoting(before: &str, text: &[u8], after: &str) -> Self {
+    pub(crate) fn quoting(before: &str, text: &[u8], after: &str) -> Self {
         let mut message = [before.as_bytes(), quotable(text, text.len()), after.as_bytes()].concat();
         while message.pop_if(|byte| matches!(byte, b'\r' | b'\n')).is_some() {}
         Self::Built(message.into())
     }
 
-    pub fn wrong_arity(name: &str) -> Self {
+    pub(crate) fn wrong_arity(name: &str) -> Self {
         Self::new(format!("ERR wrong number of arguments for '{name}' command"))
     }
 
@@ -90,8 +104,17 @@ impl From<Error> for CommandError {
     fn from(error: Error) -> Self {
         match error {
             Error::TooLong => Self::TOO_LONG,
+            Error::WrongType => Self::WRONG_TYPE,
             Error::OutOfMemory => Self::new(format!("OOM {error}")),
             _ => Self::new(format!("ERR {error}")),
         }
     }
 }
+
+impl std::fmt::Display for CommandError {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&String::from_utf8_lossy(self.message()))
+    }
+}
+
+impl std::error::Error for CommandError {}

@@ -14,20 +14,30 @@ bitflags! {
     pub struct KeyFlags: u16 {
         /// Only reads. Any other use locks the key for writing.
         const RO = 1 << 0;
+        /// Reads and changes it.
         const RW = 1 << 1;
+        /// Overwrites it unseen.
         const OW = 1 << 2;
+        /// Removes it unseen.
         const RM = 1 << 3;
+        /// Shows the client what it holds.
         const ACCESS = 1 << 4;
+        /// Changes what it holds.
         const UPDATE = 1 << 5;
+        /// Only adds to it.
         const INSERT = 1 << 6;
+        /// Takes from it.
         const DELETE = 1 << 7;
+        /// The flags depend on the arguments.
         const VARIABLE_FLAGS = 1 << 8;
+        /// It is a shard channel, which only has a slot as a key does.
+        const NOT_KEY = 1 << 9;
     }
 }
 
 impl KeyFlags {
     #[inline]
-    pub const fn access(self) -> Access {
+    pub(crate) const fn access(self) -> Access {
         if self.contains(Self::RO) { Access::Read } else { Access::Write }
     }
 }
@@ -57,11 +67,11 @@ pub enum Extent {
 /// One run of keys.
 #[derive(Debug, Clone, Copy)]
 pub struct KeySpec {
-    pub start: usize,
+    pub(crate) start: usize,
     /// If there is one, the run begins after the first such word from `start` on.
-    pub keyword: Option<&'static str>,
-    pub extent: Extent,
-    pub flags: KeyFlags,
+    pub(crate) keyword: Option<&'static str>,
+    pub(crate) extent: Extent,
+    pub(crate) flags: KeyFlags,
 }
 
 impl KeySpec {
@@ -77,32 +87,36 @@ impl KeySpec {
     }
 
     /// Keys that no spec can describe. The command needs a `Finder`.
-    pub const fn unknown(flags: &[KeyFlags]) -> Self {
+    pub(crate) const fn unknown(flags: &[KeyFlags]) -> Self {
         Self { extent: Extent::Unknown, ..Self::at(0, flags) }
     }
 
     /// One key, after the first `keyword` from argument `start` on. The command needs a `Finder`, since that word may
     /// also be a name.
-    pub const fn after(keyword: &'static str, start: usize, flags: &[KeyFlags]) -> Self {
+    pub(crate) const fn after(keyword: &'static str, start: usize, flags: &[KeyFlags]) -> Self {
         Self { keyword: Some(keyword), ..Self::at(start, flags) }
     }
 
+    /// And each argument after it but the last.
     pub const fn and_all_but_last(self) -> Self {
         Self { extent: Extent::AllButLast, ..self }
     }
 
-    pub const fn and_half_the_rest(self) -> Self {
+    pub(crate) const fn and_half_the_rest(self) -> Self {
         Self { extent: Extent::Half, ..self }
     }
 
+    /// And the next argument.
     pub const fn and_next(self) -> Self {
         Self { extent: Extent::Two, ..self }
     }
 
+    /// And every `step`th argument after it.
     pub const fn and_every(self, step: usize) -> Self {
         Self { extent: Extent::Rest { step }, ..self }
     }
 
+    /// That argument is no key but their number. They follow it at every `step`th.
     pub const fn counted(self, step: usize) -> Self {
         Self { extent: Extent::Counted { step }, ..self }
     }
@@ -112,7 +126,7 @@ impl KeySpec {
     }
 
     /// The places of the keys. `None` if the spec cannot tell, as when a count promises more keys than there are.
-    pub fn positions(&self, arguments: &[&[u8]]) -> Option<StepBy<Range<usize>>> {
+    pub(crate) fn positions(&self, arguments: &[&[u8]]) -> Option<StepBy<Range<usize>>> {
         let (mut start, len) = (self.start, arguments.len());
         if let Some(keyword) = self.keyword {
             match (start..len - 1).find(|&at| arguments[at].eq_ignore_ascii_case(keyword.as_bytes())) {

@@ -14,23 +14,31 @@ use crate::worker::Workplace;
 /// A worker keeps each of its buffers for collections up to this size.
 const KEPT_BYTES: usize = 64 << 10;
 
-/// The command's transaction, with reads counted as hits and misses.
+/// The command's [`Transaction`], with reads counted as hits and misses.
 pub struct Keyspace<'a> {
     pub(super) transaction: Transaction<'a>,
-    pub(super) place: &'a Workplace,
+    pub(crate) place: &'a Workplace,
 }
 
 impl Keyspace<'_> {
     /// The key's record, of any type. It counts as a use of the key, and as a hit or a miss.
     #[inline(always)]
     pub fn read(&self, key: Key<'_>) -> Result<Option<Record<'_>>, Error> {
-        self.transaction.read(key).inspect(|record| self.place.counts.looked_up(record.is_some()))
+        self.transaction.read(key).inspect(|record| self.looked_up(key, record.is_some()))
+    }
+
+    #[inline(always)]
+    fn looked_up(&self, key: Key<'_>, is_there: bool) {
+        self.place.counts.looked_up(is_there);
+        if !is_there {
+            self.transaction.note_unchanged(key, false);
+        }
     }
 
     /// As `read`, but it leaves the key's idle time alone.
     #[inline]
-    pub fn inspect(&self, key: Key<'_>) -> Result<Option<Record<'_>>, Error> {
-        self.transaction.peek(key).inspect(|record| self.place.counts.looked_up(record.is_some()))
+    pub(crate) fn inspect(&self, key: Key<'_>) -> Result<Option<Record<'_>>, Error> {
+        self.transaction.peek(key).inspect(|record| self.looked_up(key, record.is_some()))
     }
 
     /// As `read`, for a key that must be a string if it exists.
@@ -41,14 +49,14 @@ impl Keyspace<'_> {
 
     /// As `read`, for a key that must be this collection if it exists.
     #[inline(always)]
-    pub fn view<T: Collection>(&self, key: Key<'_>) -> Result<View<'_, T>, CommandError> {
+    pub(crate) fn view<T: Collection>(&self, key: Key<'_>) -> Result<View<'_, T>, CommandError> {
         view_of(self.read(key)?)
     }
 
     /// Lets `change` work on a key that must be this collection if it exists, and stores what it makes of it, even if
     /// it then fails. The key keeps its expiry, and goes if the collection ends up void.
     #[inline]
-    pub fn edit<T: Collection, R>(
+    pub(crate) fn edit<T: Collection, R>(
         &mut self,
         key: Key<'_>,
         change: impl FnOnce(&mut Draft<'_, T>) -> Result<R, CommandError>,
@@ -70,7 +78,7 @@ impl Keyspace<'_> {
     }
 
     /// Makes the key this collection, with no expiry, whatever it was. A void one removes the key.
-    pub fn replace<T: Collection>(&mut self, key: Key<'_>, draft: Draft<'static, T>) -> Result<(), Error> {
+    pub(crate) fn replace<T: Collection>(&mut self, key: Key<'_>, draft: Draft<'static, T>) -> Result<(), Error> {
         Edited::from(draft).store(&mut self.transaction.modify(key)?, None, None).map(drop)
     }
 }

@@ -2,31 +2,37 @@
 //!
 //! A command is a plain function. All that is common to commands happens here, from the command's table entry:
 //! choosing the subcommand, checking the arity and the store's standing, making room, queueing inside MULTI, locking,
-//! turning a failure into a reply, and serving the blocked clients that a write concerns.
+//! turning a failure into a reply, notifying, and serving the blocked clients that a write concerns.
 
 mod admission;
+mod aside;
 mod call;
 mod command;
 mod deferred;
 mod error;
+mod events;
 mod keys;
 mod keyspace;
 mod lookahead;
 mod multi;
+mod nested;
 mod replay;
 mod table;
 mod wait;
 
 use admission::Restriction;
 use almandine_core::{Access, Busy, Key, KeyHash, Transaction};
+pub use aside::Reach;
 pub use call::Call;
 pub use command::{Categories, Command, Flags, Locking};
 pub use deferred::Deferred;
 pub use error::{CommandError, Outcome};
+pub use events::{Events, Step};
 pub use keys::{Extent, Finder, KeyFlags, KeySpec};
 pub use keyspace::{Keyspace, kind_of, of_kind, view_of};
 pub use lookahead::{Lookahead, Target};
 pub use multi::Multi;
+pub use nested::Nested;
 pub use replay::collections;
 pub use table::{Family, Listed, Table};
 pub use wait::{Answer, Patience, Timeout, Wait, Waiting, serve_waiters};
@@ -73,7 +79,7 @@ pub struct Dispatcher<'a> {
 impl<'a> Dispatcher<'a> {
     #[inline]
     pub fn new(call: Call<'a>, locks: &'a mut Vec<(KeyHash, Access)>) -> Self {
-        Self { restriction: Restriction::of(call.service), call, locks, unanswered: 0 }
+        Self { restriction: Restriction::of(&call), call, locks, unanswered: 0 }
     }
 
     /// Whether the client's connection must be looked at before its next request runs.
@@ -120,6 +126,8 @@ impl<'a> Dispatcher<'a> {
                 take_turn(&mut self.call.store, &[(hash, access)])?;
             }
             Locking::Nothing => {}
+            Locking::Own if self.call.aside.is_none() => return Err(CommandError::NeedsLane),
+            Locking::Own => self.call.make_room_in_lane()?,
             Locking::Everything => self.call.store.lock_everything(&[])?,
             Locking::Keys => {
                 self.locks.clear();
@@ -156,6 +164,9 @@ impl<'a> Dispatcher<'a> {
     /// Deals with whatever a command has given in place of a reply.
     #[cold]
     fn recover(&mut self, named: Option<&'static Command>, mark: Mark, mut error: CommandError) -> Result<(), Halt> {
+        if matches!(error, CommandError::NeedsLane) {
+            return self.run_in_lane(named);
+        }
         for widenings in 0.. {
             self.call.reply.rewind(mark);
             let locked = match error {
@@ -183,7 +194,7 @@ impl Call<'_> {
     #[inline(always)]
     fn run(&mut self) -> Outcome {
         self.client.last_command = Some(self.command);
-        let outcome = (self.command.run)(self);
+        let outcome = self.attended(&mut |call| (call.command.run)(call));
         let is_over = !matches!(outcome, Err(CommandError::Busy | CommandError::NeedsKeys(_) | CommandError::Waits));
         self.store.place.counts.add(Statistic::Commands, is_over.into());
         outcome
@@ -213,7 +224,7 @@ impl Call<'_> {
     }
 }
 
-fn report(reply: &mut Reply, place: &Workplace, error: &CommandError) {
+pub fn report(reply: &mut Reply, place: &Workplace, error: &CommandError) {
     reply.error(error.message());
     place.counts.add(Statistic::ErrorReplies, 1);
 }
@@ -233,7 +244,7 @@ fn take_turn(store: &mut Transaction<'_>, keys: &[(KeyHash, Access)]) -> Result<
 
 /// The command or subcommand that `args` call for, if they fit it. `named` is what argument 0 names.
 #[inline(always)]
-fn resolve(named: Option<&'static Command>, args: &[&[u8]]) -> Result<&'static Command, CommandError> {
+pub fn resolve(named: Option<&'static Command>, args: &[&[u8]]) -> Result<&'static Command, CommandError> {
     match named {
         Some(command) if command.subcommands.is_empty() && command.accepts(args.len()) => Ok(command),
         _ => resolve_in_general(named, args),

@@ -4,11 +4,11 @@
 //! before it runs anything, and holds them to the end. So transactions on different keys run side by side.
 
 use almandine_core::{Access, Batch, Busy, KeyHash};
-use smallvec::SmallVec;
 
 use super::{
     Call, Command, CommandError, Dispatcher, Flags, Halt, Locking, Patience, add_locks, report, resolve, take_turn,
 };
+use crate::resp::Words;
 use crate::service::Statistic;
 
 /// A client keeps this much memory from one transaction to the next.
@@ -32,10 +32,11 @@ pub struct Multi {
     state: State,
     /// Each with the number of its arguments.
     requests: Vec<(&'static Command, usize)>,
-    lengths: Vec<u32>,
-    bytes: Vec<u8>,
+    words: Words,
     locks: Vec<(KeyHash, Access)>,
     needs_everything: bool,
+    /// Whether it has a script or a procedure, which may come to any key.
+    needs_lane: bool,
     /// Whether one of the commands is costly, or runs apart.
     ends_group: bool,
 }
@@ -54,10 +55,9 @@ impl Multi {
         if self.memory() > KEPT_BYTES {
             *self = Self::default();
         }
-        (self.state, self.needs_everything, self.ends_group) = (State::Closed, false, false);
+        (self.state, self.needs_everything, self.needs_lane, self.ends_group) = (State::Closed, false, false, false);
         self.requests.clear();
-        self.lengths.clear();
-        self.bytes.clear();
+        self.words.clear();
         self.locks.clear();
     }
 
@@ -73,13 +73,7 @@ impl Multi {
 
     /// About how much memory the queue takes.
     pub fn memory(&self) -> usize {
-        self.bytes.len() + self.lengths.len() * ARGUMENT_BYTES
-    }
-
-    #[inline]
-    fn arguments(&self) -> SmallVec<[&[u8]; 32]> {
-        let mut rest = &self.bytes[..];
-        self.lengths.iter().map(|&len| rest.split_off(..len as usize).expect("the lengths add up")).collect()
+        self.words.bytes() + self.words.len() * ARGUMENT_BYTES
     }
 }
 
@@ -140,16 +134,13 @@ impl Dispatcher<'_> {
         }
         if multi.state == State::Queueing {
             multi.requests.push((command, args.len()));
-            for argument in *args {
-                multi.lengths.push(argument.len() as u32);
-                multi.bytes.extend_from_slice(argument);
-            }
+            args.iter().for_each(|argument| multi.words.push(argument));
             match (command.locking, first_key) {
                 (Locking::FirstKey(access), Some(key)) => multi.locks.push((key.hash(), access)),
                 _ => add_locks(&mut multi.locks, store, command, args),
             }
-            multi.needs_everything |=
-                command.locking == Locking::Everything || command.roams.is_some_and(|roams| roams(args));
+            multi.needs_everything |= command.needs_everything(args);
+            multi.needs_lane |= command.locking == Locking::Own;
             multi.ends_group |= command.is_costly || command.runs_apart();
         }
         reply.queued();
@@ -160,12 +151,16 @@ impl Dispatcher<'_> {
     fn exec(&mut self, exec: &'static Command) -> Result<(), Halt> {
         const SPOILED: CommandError =
             CommandError::Fixed("EXECABORT Transaction discarded because of previous errors.");
+        if self.call.client.multi.needs_lane && self.call.aside.is_none() && !self.call.store.place.is_shut_out.get() {
+            return self.run_in_lane(Some(exec));
+        }
         let mut multi = std::mem::take(&mut self.call.client.multi);
         let refusal = match multi.state {
             State::Spoiled => Err(SPOILED),
             // The store's standing may have changed since the requests were queued.
             _ if self.restriction.is_none() => Ok(()),
-            _ => (multi.requests.iter().try_for_each(|(command, _)| self.call.admit(self.restriction, command)))
+            _ => ([exec].into_iter().chain(multi.requests.iter().map(|&(command, _)| command)))
+                .try_for_each(|command| self.call.admit(self.restriction, command))
                 .map_err(|error| if error == CommandError::Busy { error } else { aborted(&error) }),
         };
         let flow = match refusal {
@@ -188,13 +183,20 @@ impl Dispatcher<'_> {
 
     #[inline]
     fn run_queue(&mut self, multi: &Multi) -> Result<(), Busy> {
-        let (Call { reply, client, limits, store, .. }, locks) = (&mut self.call, &mut *self.locks);
-        let (arguments, place) = (multi.arguments(), store.place);
-        let mut call = Call::new(store.another(), place, limits, client, reply);
+        if multi.needs_lane {
+            self.call.make_room_in_lane()?;
+        }
+        let (Call { reply, client, limits, store, aside, .. }, locks) = (&mut self.call, &mut *self.locks);
+        let (arguments, place) = (multi.words.list(), store.place);
+        let mut call = Call::new(store.another(), place, limits, client, reply).in_lane(*aside);
         locks.clone_from(&multi.locks);
         locks.extend(call.client.watches.hashes().map(|hash| (hash, Access::Read)));
         if multi.needs_everything {
+            aside.inspect(|aside| aside.leave_group(&call.store));
             call.store.lock_everything(locks)?;
+        } else if multi.needs_lane {
+            call.store.lock_roaming(locks)?;
+            take_turn(&mut call.store, locks)?;
         } else {
             // Each request's first key was prefetched when it was queued.
             if multi.locks.len() > multi.requests.len().min(Batch::PREFETCH_KEYS) {

@@ -6,6 +6,7 @@ use almandine_core::durable::{Collections, Unreplayable};
 use almandine_core::{Entry, Kind, Object};
 
 use super::keyspace::{Large, edit_entry};
+use crate::types::custom::Custom;
 use crate::types::hash::Hash;
 use crate::types::list::List;
 use crate::types::set::Set;
@@ -28,6 +29,7 @@ impl Collections for Types {
             Some(Type::SortedSet) => replay::<SortedSet>(entry, changes),
             Some(Type::Hash) => replay::<Hash>(entry, changes),
             Some(Type::Stream) => replay::<Stream>(entry, changes),
+            Some(Type::Custom) => replay::<Custom>(entry, changes),
             Some(Type::String) | None => Err(Unreplayable::Malformed),
         }
     }
@@ -39,6 +41,7 @@ impl Collections for Types {
             Type::SortedSet => Some(Arc::new(Large(SortedSet::default()))),
             Type::Hash => Some(Arc::new(Large(Hash::default()))),
             Type::Stream => Some(Arc::new(Large(Stream::default()))),
+            Type::Custom => Some(Arc::new(Large(Custom::default()))),
             Type::String => None,
         }
     }

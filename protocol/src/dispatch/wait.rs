@@ -115,12 +115,12 @@ impl Errand for Blocked {
 
 impl Call<'_> {
     /// False inside a transaction.
-    pub fn may_wait(&self) -> bool {
+    pub(crate) fn may_wait(&self) -> bool {
         self.client.patience != Patience::None
     }
 
     /// Ends a run that has found nothing. Where the command may not wait, and at its timeout, the reply is a null array.
-    pub fn wait(&mut self, Wait { keys, wanted, timeout, amendments }: Wait) -> Outcome {
+    pub(crate) fn wait(&mut self, Wait { keys, wanted, timeout, amendments }: Wait) -> Outcome {
         match self.client.patience {
             Patience::Full => {}
             Patience::Continued => return Err(CommandError::Waits),
@@ -163,7 +163,7 @@ pub fn serve_waiters(store: &mut Transaction<'_>, place: &Workplace, limits: &Li
             Client { database: *database, patience: Patience::Continued, ..Client::new(Arc::clone(handle)) };
         let mut reply = Reply::default();
         reply.version = *version;
-        reply.set_limit(limits.output_hard_bytes);
+        reply.set_limit(limits.output.hard_bytes);
         let args: Vec<&[u8]> = args.iter().map(Vec::as_slice).collect();
         // The transaction ends with this statement, so the log has it before the client can ask what to wait for.
         let is_over =

@@ -6,12 +6,13 @@ use std::ops::Range;
 
 use almandine_core::Record;
 use almandine_core::runtime::Chunk;
+use bytes::Bytes;
 
 /// A buffer that has reached this size is queued, and a new one begun.
 pub const CHUNK_BYTES: usize = 256 << 10;
 
 /// A value of this size is sent from the store's own memory, not copied.
-const SHARED_BYTES: usize = 64 << 10;
+pub(super) const SHARED_BYTES: usize = 64 << 10;
 
 /// The version of RESP that a client has asked for.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -31,7 +32,7 @@ pub struct Mark {
 /// One connection's unsent replies. Types that RESP2 lacks are written as their nearest there.
 #[derive(Default)]
 pub struct Reply {
-    pub version: Version,
+    pub(crate) version: Version,
     /// Comes after all of `queue`.
     buffer: Vec<u8>,
     queue: VecDeque<Chunk>,
@@ -48,17 +49,18 @@ pub struct Reply {
 }
 
 impl Reply {
+    /// The status `OK`.
     #[inline]
     pub fn ok(&mut self) {
         self.buffer.extend_from_slice(b"+OK\r\n");
     }
 
     #[inline]
-    pub fn queued(&mut self) {
+    pub(crate) fn queued(&mut self) {
         self.buffer.extend_from_slice(b"+QUEUED\r\n");
     }
 
-    /// A status of our own, with no line break in it.
+    /// A status. Line breaks become spaces.
     pub fn simple(&mut self, text: &str) {
         self.line(b'+', text.as_bytes());
     }
@@ -68,12 +70,13 @@ impl Reply {
         self.line(b'-', message);
     }
 
-    fn line(&mut self, kind: u8, text: &[u8]) {
+    pub(crate) fn line(&mut self, kind: u8, text: &[u8]) {
         self.buffer.push(kind);
         self.buffer.extend(text.iter().map(|&byte| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte }));
         self.buffer.extend_from_slice(b"\r\n");
     }
 
+    /// An integer.
     #[inline]
     pub fn integer(&mut self, number: i64) {
         self.header(b':', number);
@@ -103,6 +106,7 @@ impl Reply {
         self.buffer.extend_from_slice(b"\r\n");
     }
 
+    /// A string of any bytes.
     #[inline(always)]
     pub fn bulk(&mut self, bytes: &[u8]) {
         if self.overflowed {
@@ -122,7 +126,7 @@ impl Reply {
     }
 
     /// A part of a record's value as a bulk string.
-    pub fn value_part(&mut self, record: Record<'_>, part: Range<usize>) {
+    pub(crate) fn value_part(&mut self, record: Record<'_>, part: Range<usize>) {
         if part.len() < SHARED_BYTES { self.bulk(&record.bytes()[part]) } else { self.shared_value(record, part) }
     }
 
@@ -138,22 +142,48 @@ impl Reply {
     #[cold]
     fn shared_value(&mut self, record: Record<'_>, part: Range<usize>) {
         self.header(b'$', part.len() as i64);
+        self.shared_body(record.to_bytes().slice(part));
+    }
+
+    /// The bytes of a bulk string whose length has been written, and its end.
+    pub(super) fn shared_body(&mut self, bytes: Bytes) {
         self.cut();
-        self.enqueue(Chunk::Shared(record.to_bytes().slice(part)));
+        self.enqueue(Chunk::Shared(bytes));
         self.buffer.extend_from_slice(b"\r\n");
     }
 
     /// Text for people, such as INFO's.
     pub fn verbatim(&mut self, text: &[u8]) {
+        self.verbatim_as(*b"txt", text);
+    }
+
+    pub(crate) fn verbatim_as(&mut self, format: [u8; 3], text: &[u8]) {
         if self.version == Version::Resp2 || self.overflowed {
             return self.bulk(text);
         }
         self.header(b'=', ("txt:".len() + text.len()) as i64);
-        for part in [b"txt:", text, b"\r\n"] {
+        for part in [&format[..], b":", text, b"\r\n"] {
             self.buffer.extend_from_slice(part);
+        }
+        self.cut_if_full();
+    }
+
+    /// An integer of any size, already spelled out.
+    pub(crate) fn big_number(&mut self, digits: &[u8]) {
+        let digits: Vec<u8> =
+            digits.iter().map(|&byte| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte }).collect();
+        if self.version == Version::Resp2 { self.bulk(&digits) } else { self.line(b'(', &digits) }
+    }
+
+    /// True or false, which in RESP2 are 1 and 0.
+    pub fn boolean(&mut self, truth: bool) {
+        match self.version {
+            Version::Resp2 => self.integer(truth.into()),
+            Version::Resp3 => self.line(b'#', if truth { b"t" } else { b"f" }),
         }
     }
 
+    /// What stands for a missing value.
     #[inline]
     pub fn null(&mut self) {
         match self.version {
@@ -173,7 +203,7 @@ impl Reply {
 
     /// A floating-point number, already spelled out.
     #[inline]
-    pub fn double_text(&mut self, text: &[u8]) {
+    pub(crate) fn double_text(&mut self, text: &[u8]) {
         if self.version == Version::Resp2 { self.bulk(text) } else { self.line(b',', text) }
     }
 
@@ -190,6 +220,26 @@ impl Reply {
         self.header(if self.version == Version::Resp2 { b'*' } else { b'~' }, len as i64);
     }
 
+    /// The start of a message that is no reply, whose `len` elements must follow.
+    pub(crate) fn push(&mut self, len: usize) {
+        self.cut_if_full();
+        self.buffer.extend_from_slice(&[self.push_kind()]);
+        self.buffer.extend_from_slice(itoa::Buffer::new().format(len).as_bytes());
+        self.buffer.extend_from_slice(b"\r\n");
+    }
+
+    fn push_kind(&self) -> u8 {
+        if self.version == Version::Resp2 { b'*' } else { b'>' }
+    }
+
+    /// Such a message, encoded but for its first byte.
+    #[inline]
+    pub(super) fn encoded_push(&mut self, rest: &[u8]) {
+        self.cut_if_full();
+        self.buffer.push(self.push_kind());
+        self.buffer.extend_from_slice(rest);
+    }
+
     /// The start of a map, whose `len` keys must follow, each with its value.
     pub fn map(&mut self, len: usize) {
         self.cut_if_full();
@@ -204,18 +254,24 @@ impl Reply {
 impl Reply {
     /// The bytes that wait to be taken.
     #[inline]
-    pub fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         self.queued_bytes + self.buffer.len()
     }
 
     #[inline]
-    pub fn mark(&self) -> Mark {
+    pub(crate) fn mark(&self) -> Mark {
         Mark { len: self.len(), overflowed: self.overflowed }
+    }
+
+    /// Whether just one whole reply follows `mark`. One that has filled a chunk is taken on trust.
+    pub(crate) fn has_one_since(&self, mark: Mark) -> bool {
+        let Some(start) = mark.len.checked_sub(self.queued_bytes) else { return true };
+        super::Framer::default().whole(&self.buffer[start..]) == Some(self.buffer.len() - start)
     }
 
     /// Forgets what was written after `mark`. Nothing may have been taken since.
     #[cold]
-    pub fn rewind(&mut self, Mark { len, overflowed }: Mark) {
+    pub(crate) fn rewind(&mut self, Mark { len, overflowed }: Mark) {
         while self.queued_bytes > len {
             let chunk = self.queue.pop_back().expect("queued bytes are in the queue");
             self.queued_bytes -= chunk.len();
@@ -225,34 +281,53 @@ impl Reply {
         self.overflowed = overflowed;
     }
 
-    /// Adds replies that were written elsewhere.
-    pub fn append(&mut self, other: Self) {
+    /// Takes over the replies that were written elsewhere.
+    pub(crate) fn append(&mut self, other: &mut Self) {
         if !other.queue.is_empty() {
             self.cut();
-            other.queue.into_iter().for_each(|chunk| self.enqueue(chunk));
+            other.queue.drain(..).for_each(|chunk| self.enqueue(chunk));
+            (other.queued_bytes, other.largest_shared_bytes) = (0, 0);
         }
-        self.buffer.extend_from_slice(&other.buffer);
-        self.overflowed |= other.overflowed;
+        if self.buffer.is_empty() && self.buffer.capacity() <= other.buffer.capacity() {
+            mem::swap(&mut self.buffer, &mut other.buffer);
+        }
+        self.buffer.append(&mut other.buffer);
+        self.overflowed |= mem::take(&mut other.overflowed);
+        self.cut_if_full();
+    }
+
+    /// Moves all that has been written to `bytes`, in place of what that held.
+    pub(crate) fn move_to(&mut self, bytes: &mut Vec<u8>) {
+        bytes.clear();
+        self.queue.drain(..).for_each(|chunk| bytes.extend_from_slice(&chunk));
+        bytes.append(&mut self.buffer);
+        (self.queued_bytes, self.largest_shared_bytes, self.overflowed) = (0, 0, false);
+    }
+
+    /// Takes on the version and the limits of `other`.
+    pub(crate) fn follow(&mut self, other: &Self) {
+        (self.version, self.limit_bytes) = (other.version, other.limit_bytes);
+        self.memory_limit_bytes = other.memory_limit_bytes;
     }
 
     /// Past this many waiting bytes, all further ones are dropped, even in the middle of one reply. 0 is no limit.
-    pub fn set_limit(&mut self, bytes: usize) {
+    pub(crate) fn set_limit(&mut self, bytes: usize) {
         self.limit_bytes = bytes;
     }
 
     /// As `set_limit`, for the bytes without the longest value that is sent from the store's memory.
-    pub fn set_memory_limit(&mut self, bytes: usize) {
+    pub(crate) fn set_memory_limit(&mut self, bytes: usize) {
         self.memory_limit_bytes = bytes;
     }
 
     /// Whether replies have been dropped, so that the connection must close.
     #[inline]
-    pub fn has_overflowed(&self) -> bool {
+    pub(crate) fn has_overflowed(&self) -> bool {
         self.overflowed
     }
 
     #[inline]
-    pub fn cut_if_full(&mut self) {
+    pub(crate) fn cut_if_full(&mut self) {
         if self.buffer.len() >= CHUNK_BYTES {
             self.cut();
         }
@@ -278,17 +353,17 @@ impl Reply {
 
     /// The memory that is kept for replies.
     #[inline]
-    pub fn capacity(&self) -> usize {
+    pub(crate) fn capacity(&self) -> usize {
         self.buffer.capacity() + self.spare.capacity() + self.queue.capacity() * size_of::<Chunk>()
     }
 
     #[inline]
-    pub fn largest_shared_bytes(&self) -> usize {
+    pub(crate) fn largest_shared_bytes(&self) -> usize {
         self.largest_shared_bytes
     }
 
     /// Gives back all memory that holds no reply.
-    pub fn shrink(&mut self) {
+    pub(crate) fn shrink(&mut self) {
         self.buffer.shrink_to_fit();
         self.queue.shrink_to_fit();
         self.spare = Vec::new();
@@ -296,7 +371,7 @@ impl Reply {
 
     /// The next bytes to send.
     #[inline]
-    pub fn take(&mut self) -> Option<Chunk> {
+    pub(crate) fn take(&mut self) -> Option<Chunk> {
         if let Some(chunk) = self.queue.pop_front() {
             self.queued_bytes -= chunk.len();
             return Some(chunk);
@@ -306,7 +381,7 @@ impl Reply {
 
     /// Takes a sent chunk back, to use its buffer again.
     #[inline]
-    pub fn recycle(&mut self, chunk: Chunk) {
+    pub(crate) fn recycle(&mut self, chunk: Chunk) {
         if self.queue.is_empty() {
             self.largest_shared_bytes = 0;
         }

@@ -6,19 +6,21 @@ use std::num::NonZeroUsize;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::Instant;
 
-use almandine_core::Store;
 use almandine_core::durable::{Closing, Done, Durability};
 use almandine_core::runtime::IoDriver;
+use almandine_core::{Options, Store};
 use futures::channel::mpsc::{self, UnboundedSender};
 use rustix::net::SendFlags;
 pub use statistics::{Counts, Statistic, Totals};
 
 use crate::clients::{Clients, Handle, Message};
 use crate::dispatch::Table;
-use crate::{ChangeError, Configuration, Endpoints, Limits, Worker, commands};
+use crate::hub::Hub;
+use crate::script::Scripts;
+use crate::{ChangeError, Configuration, Endpoints, Limits, Module, Transport, Worker, commands};
 
 /// The program around a service.
 pub trait Host: Send + Sync + 'static {
@@ -33,12 +35,25 @@ pub trait Host: Send + Sync + 'static {
 
     /// The store has closed. The host is to call [`Service::stop`] soon, and must not block here.
     fn shut_down(&self);
+
+    /// Ends the process now, as a crash would, if it is the host's to end.
+    fn abandon(&self) {}
+
+    /// Opens a shared library, for MODULE LOAD.
+    fn open_module(&self, _path: &[u8], _arguments: &[&[u8]]) -> Result<Module, String> {
+        Err("this server loads no libraries".into())
+    }
 }
 
 /// A connection on its way to a worker.
 pub struct Arrival {
-    pub socket: OwnedFd,
+    pub link: Link,
     pub handle: Arc<Handle>,
+}
+
+pub enum Link {
+    Socket(OwnedFd),
+    Attached(Box<dyn Transport>),
 }
 
 /// One worker, as other threads see it.
@@ -56,6 +71,10 @@ pub struct Service {
     pub(crate) host: Box<dyn Host>,
     pub(crate) table: Table,
     pub(crate) clients: Clients,
+    pub(crate) hub: Arc<Hub>,
+    pub(crate) scripts: Scripts,
+    /// An empty store, in which requests are answered while a script that has run too long has the real one to itself.
+    antechamber: OnceLock<Option<Store>>,
     pub(crate) desks: Box<[Desk]>,
     pub(crate) started: Instant,
     /// Random, and different at each start.
@@ -79,11 +98,17 @@ impl Service {
         let desk = |inbox| Desk { inbox, load: AtomicUsize::new(0), totals: Totals::default() };
         let limits = host.configuration().limits();
         store.set_cap(limits.cap);
+        let hub = Arc::<Hub>::default();
+        store.set_observer(Arc::clone(&hub) as _);
+        hub.configure(&store, &limits);
         let service = Arc::new(Self {
             store,
             durability,
             table: Table::new(commands::FAMILIES),
             clients: Clients::default(),
+            hub,
+            scripts: Scripts::default(),
+            antechamber: OnceLock::new(),
             desks: senders.into_iter().map(desk).collect(),
             started: Instant::now(),
             run_id: std::iter::repeat_with(|| fastrand::digit(16)).take(40).collect(),
@@ -99,15 +124,40 @@ impl Service {
 
     /// Hands an accepted socket to the worker with the fewest connections, or refuses it if `maxclients` are connected.
     pub fn admit(&self, socket: OwnedFd, endpoints: Endpoints) {
-        let Some(handle) = self.clients.add(endpoints, socket.as_raw_fd(), self.limits().0.max_clients) else {
-            return self.refuse(socket, "max number of clients reached");
+        match self.clients.add(endpoints, socket.as_raw_fd(), &self.limits().0) {
+            Some(handle) => _ = self.hand_over(Arrival { link: Link::Socket(socket), handle }),
+            None => self.refuse(socket, "max number of clients reached"),
+        }
+    }
+
+    /// As `admit`, for a connection that is no socket.
+    pub fn attach(&self, transport: Box<dyn Transport>, endpoints: Endpoints) -> Result<(), &'static str> {
+        let Some(handle) = self.clients.add(endpoints, -1, &self.limits().0) else {
+            self.totals.add(Statistic::RejectedConnections, 1);
+            return Err("it has as many clients as maxclients allows");
         };
+        self.hand_over(Arrival { link: Link::Attached(transport), handle }).then_some(()).ok_or("it has stopped")
+    }
+
+    fn hand_over(&self, arrival: Arrival) -> bool {
         self.totals.add(Statistic::Connections, 1);
         let desk = self.desks.iter().min_by_key(|desk| desk.load.load(Ordering::Relaxed)).expect("there is a worker");
         desk.load.fetch_add(1, Ordering::Relaxed);
-        if let Err(stopped) = desk.inbox.unbounded_send(Arrival { socket, handle }) {
-            self.dismiss(desk, stopped.into_inner().handle.id);
-        }
+        desk.inbox.unbounded_send(arrival).map_err(|stopped| self.dismiss(desk, stopped.into_inner().handle.id)).is_ok()
+    }
+
+    /// Adds a module's commands: all of them, or none.
+    pub fn load(&self, module: Module) -> Result<(), String> {
+        self.table.load(module).inspect(|()| self.forget_names())
+    }
+
+    /// Has the workers look up again the names that their parsers remember.
+    pub(crate) fn forget_names(&self) {
+        self.limits_version.fetch_add(1, Ordering::Relaxed);
+    }
+
+    pub(crate) fn antechamber(&self) -> Option<&Store> {
+        self.antechamber.get_or_init(|| Store::open(Options::default()).ok()).as_ref()
     }
 
     /// Tells the client of an accepted socket why it is not served, and closes the socket.
@@ -123,8 +173,12 @@ impl Service {
         let service = Arc::clone(self);
         let done = move |outcome: Result<(), &str>| match outcome {
             Ok(()) => service.host.shut_down(),
-            Err(_) => failed.into_iter().for_each(|failed| failed(outcome)),
+            Err(_) => {
+                service.scripts.running.set_stopping(false);
+                failed.into_iter().for_each(|failed| failed(outcome));
+            }
         };
+        self.scripts.running.set_stopping(true);
         self.durability.close(closing, Box::new(done));
     }
 
@@ -157,6 +211,7 @@ impl Service {
         self.host.configuration().change(changes)?;
         *limits = self.host.configuration().limits();
         self.store.set_cap(limits.cap);
+        self.hub.configure(&self.store, &limits);
         self.limits_version.fetch_add(1, Ordering::Relaxed);
         let (before, policy) = (self.durability.policy(), self.host.configuration().policy());
         let concerns_log = before.log != policy.log;

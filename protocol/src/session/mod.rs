@@ -33,9 +33,9 @@ const LINGER: Duration = Duration::from_secs(1);
 /// How often a connection is looked at while it has large buffers, or is above the soft limit on its unsent bytes.
 const ALARM_INTERVAL: Duration = Duration::from_millis(100);
 
-enum Event<R: Runtime> {
-    Sent(R::Sender, (io::Result<usize>, Chunk)),
-    Received(R::Receiver, (io::Result<usize>, Box<[u8]>)),
+enum Event<In, Out> {
+    Sent(Out, (io::Result<usize>, Chunk)),
+    Received(In, (io::Result<usize>, Box<[u8]>)),
     Rested,
     Fetched(Vec<Fetched>),
     Alarm,
@@ -43,17 +43,22 @@ enum Event<R: Runtime> {
     Message(Message),
 }
 
-async fn send<R: Runtime>(mut sender: R::Sender, chunk: Chunk, from: usize) -> Event<R> {
+async fn send<In, Out: Sender>(mut sender: Out, chunk: Chunk, from: usize) -> Event<In, Out> {
     let result = sender.send(chunk, from).await;
     Event::Sent(sender, result)
 }
 
-async fn receive<R: Runtime>(mut receiver: R::Receiver, landing: Box<[u8]>) -> Event<R> {
+async fn receive<In: Receiver, Out>(mut receiver: In, landing: Box<[u8]>) -> Event<In, Out> {
     let result = receiver.receive(landing).await;
     Event::Received(receiver, result)
 }
 
-async fn rest<R: Runtime>(place: &Workplace, files: &Rc<Files<R>>, status: Status, reads: Vec<Read>) -> Event<R> {
+async fn rest<R: Runtime, In, Out>(
+    place: &Workplace,
+    files: &Rc<Files<R>>,
+    status: Status,
+    reads: Vec<Read>,
+) -> Event<In, Out> {
     match status {
         // Boxed, so that no session is larger for it.
         Status::Blocked if !reads.is_empty() => return Event::Fetched(Box::pin(files.fetch(reads)).await),
@@ -63,24 +68,23 @@ async fn rest<R: Runtime>(place: &Workplace, files: &Rc<Files<R>>, status: Statu
     Event::Rested
 }
 
-async fn alarm<R: Runtime>() -> Event<R> {
+async fn alarm<R: Runtime, In, Out>() -> Event<In, Out> {
     R::sleep(ALARM_INTERVAL).await;
     Event::Alarm
 }
 
 /// It may end early, since the runtimes' timers reach only so far.
-async fn until<R: Runtime>(deadline: Instant) -> Event<R> {
+async fn until<R: Runtime, In, Out>(deadline: Instant) -> Event<In, Out> {
     R::sleep(deadline.saturating_duration_since(Instant::now()).min(Duration::from_secs(3600))).await;
     Event::Deadline
 }
 
 /// Serves one connection until it ends.
-pub async fn run<R: Runtime>(
+pub async fn run<R: Runtime, In: Receiver, Out: Sender>(
     place: &Workplace,
     files: &Rc<Files<R>>,
     handle: Arc<Handle>,
-    receiver: R::Receiver,
-    sender: R::Sender,
+    (receiver, sender): (In, Out),
 ) -> io::Result<()> {
     let (mut input, mut has_hung_up) = (Input::default(), false);
     // Each half is here while it is idle, and inside its future while it works.
@@ -101,7 +105,7 @@ pub async fn run<R: Runtime>(
             }
             if matches!(status, Status::Tired | Status::Blocked) {
                 let reads = if status == Status::Blocked { connection.take_reads() } else { Vec::new() };
-                resting.set(rest::<R>(place, files, status, reads).fuse());
+                resting.set(rest::<R, In, Out>(place, files, status, reads).fuse());
             }
         }
         let grace = connection.soft_limit_grace();
@@ -110,11 +114,11 @@ pub async fn run<R: Runtime>(
         }
         if alarming.is_terminated() && (grace.is_some() || connection.has_large_buffers() || connection.awaits_charge())
         {
-            alarming.set(alarm::<R>().fuse());
+            alarming.set(alarm::<R, In, Out>().fuse());
         }
         if timed != connection.deadline() {
             timed = connection.deadline();
-            timing.set(timed.map_or_else(Fuse::terminated, |deadline| until::<R>(deadline).fuse()));
+            timing.set(timed.map_or_else(Fuse::terminated, |deadline| until::<R, In, Out>(deadline).fuse()));
         }
         let has_run_all = status == Status::Finishing || (status == Status::Starved && has_hung_up);
         if status == Status::Dropped {
@@ -129,10 +133,10 @@ pub async fn run<R: Runtime>(
             && let Some((chunk, from)) = half_sent.take().or_else(|| connection.take_chunk().map(|chunk| (chunk, 0)))
             && let Some(sender) = sender.take()
         {
-            sending.set(send::<R>(sender, chunk, from).fuse());
+            sending.set(send::<In, Out>(sender, chunk, from).fuse());
         }
         if let Some((receiver, landing)) = receiver.take_if(|_| resting.is_terminated() && !has_hung_up) {
-            receiving.set(receive::<R>(receiver, landing).fuse());
+            receiving.set(receive::<In, Out>(receiver, landing).fuse());
         }
 
         let event = poll_fn(|context| {
@@ -176,12 +180,12 @@ pub async fn run<R: Runtime>(
         sender.finish().await?;
         let discard = async {
             let mut event = match receiver {
-                Some((receiver, landing)) => receive::<R>(receiver, landing).await,
+                Some((receiver, landing)) => receive::<In, Out>(receiver, landing).await,
                 None => receiving.await,
             };
             while let Event::Received(receiver, (Ok(1..), landing)) = event {
                 place.pacer.yield_now().await;
-                event = receive::<R>(receiver, landing).await;
+                event = receive::<In, Out>(receiver, landing).await;
             }
         };
         select(pin!(discard), pin!(R::sleep(LINGER))).await;

@@ -7,6 +7,7 @@
 
 use std::mem;
 use std::ops::Range;
+use std::panic::{self, AssertUnwindSafe};
 
 use almandine_core::durable::Position;
 use almandine_core::tier::Faults;
@@ -114,7 +115,7 @@ impl Pipeline {
     #[inline]
     pub fn limits(&mut self, service: &Service) -> &Limits {
         if self.limits.1 != service.limits_version() {
-            self.limits = service.limits();
+            (self.limits, self.parser) = (service.limits(), Parser::new());
         }
         &self.limits.0
     }
@@ -129,6 +130,24 @@ impl Pipeline {
         drop(transaction);
         batch.swap_faults(faults);
         served
+    }
+
+    /// As `run_group`, while a script that has run too long has closed the gate. Only what is allowed then runs, and none of
+    /// that has keys.
+    #[cold]
+    pub fn run_group_shut_out(
+        &mut self,
+        input: &[u8],
+        place: &Workplace,
+        client: &mut Client,
+        reply: &mut Reply,
+    ) -> Result<Group, Busy> {
+        let own = mem::replace(&mut self.store, place.service.antechamber().ok_or(Busy)?.session());
+        place.is_shut_out.set(true);
+        let group = panic::catch_unwind(AssertUnwindSafe(|| self.run_group(input, place, client, reply)));
+        place.is_shut_out.set(false);
+        self.store = own;
+        group.unwrap_or_else(|panic| panic::resume_unwind(panic))
     }
 
     /// Runs the first group of requests in `input`.

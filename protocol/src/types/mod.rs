@@ -9,6 +9,7 @@
 
 pub mod bitmap;
 pub mod containers;
+pub mod custom;
 mod draft;
 pub mod geo;
 pub mod hash;
@@ -34,14 +35,17 @@ pub enum Type {
     SortedSet = 3,
     Hash = 4,
     Stream = 5,
+    /// Any that an extension has defined.
+    Custom = 6,
 }
 
 impl Type {
-    pub const ALL: [Self; 6] = [Self::String, Self::List, Self::Set, Self::SortedSet, Self::Hash, Self::Stream];
+    pub const ALL: [Self; 7] =
+        [Self::String, Self::List, Self::Set, Self::SortedSet, Self::Hash, Self::Stream, Self::Custom];
 
     /// As TYPE gives it.
     pub fn name(self) -> &'static str {
-        ["string", "list", "set", "zset", "hash", "stream"][self as usize]
+        ["string", "list", "set", "zset", "hash", "stream", "module"][self as usize]
     }
 }
 

@@ -2,11 +2,12 @@
 
 mod files;
 mod pacer;
+mod transport;
 
 use std::cell::{Cell, RefCell};
 use std::io;
 use std::panic::AssertUnwindSafe;
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
@@ -16,9 +17,12 @@ pub use files::Files;
 use futures::channel::mpsc::UnboundedReceiver;
 use futures::{FutureExt, StreamExt};
 use pacer::Pacer;
+pub use transport::Transport;
 
 use crate::Service;
-use crate::service::{Arrival, Counts, Desk};
+use crate::clients::{Inbox, Message};
+use crate::lane::{self, Lanes};
+use crate::service::{Arrival, Counts, Desk, Link};
 use crate::session::{self, Pipeline};
 
 /// How long a stopping worker waits for clients to take their last replies.
@@ -41,14 +45,33 @@ pub struct Workplace {
     pub packing: Cell<Vec<u8>>,
     /// Where the changes to a collection are noted for the log.
     pub journal: Cell<Vec<u8>>,
+    pub lanes: Lanes,
+    /// While requests are run in the service's antechamber.
+    pub is_shut_out: Cell<bool>,
+    own: Weak<Self>,
     number: usize,
 }
 
 impl Workplace {
     fn new(service: Arc<Service>, number: usize, pacer: Rc<Pacer>) -> Rc<Self> {
         let pipeline = RefCell::new(Pipeline::new(&service));
-        let (counts, packing, journal) = Default::default();
-        Rc::new(Self { service, pipeline, counts, pacer, packing, journal, number })
+        let (counts, packing, journal, lanes, is_shut_out) = Default::default();
+        Rc::new_cyclic(|own| Self {
+            service,
+            pipeline,
+            counts,
+            pacer,
+            packing,
+            journal,
+            lanes,
+            is_shut_out,
+            own: own.clone(),
+            number,
+        })
+    }
+
+    pub fn share(&self) -> Rc<Self> {
+        self.own.upgrade().expect("it is in use")
     }
 
     /// For connections that a test runs by hand, and that never yield.
@@ -77,6 +100,7 @@ impl Worker {
         let Self { service, number, mut inbox } = self;
         let place = Workplace::new(service, number, Pacer::start::<R>()?);
         let files = Files::<R>::new();
+        R::spawn(lane::attend(Rc::downgrade(&place)));
         ready();
         while let Some(arrival) = inbox.next().await {
             R::spawn(serve::<R>(Rc::clone(&place), Rc::clone(&files), arrival));
@@ -85,25 +109,40 @@ impl Worker {
         while place.desk().load.load(Ordering::Relaxed) > 0 && stopped.elapsed() < GRACE {
             R::sleep(Duration::from_millis(2)).await;
         }
+        // A lane that is left would keep the service alive, and with it the lock on the folder.
+        while !place.lanes.close() && stopped.elapsed() < 2 * GRACE {
+            place.service.scripts.running.kill_all();
+            R::sleep(Duration::from_millis(2)).await;
+        }
         Ok(())
     }
 }
 
-async fn serve<R: Runtime>(place: Rc<Workplace>, files: Rc<Files<R>>, Arrival { socket, handle }: Arrival) {
+async fn serve<R: Runtime>(place: Rc<Workplace>, files: Rc<Files<R>>, Arrival { link, handle }: Arrival) {
     let (id, peer) = (handle.id, &handle.endpoints.peer);
     tracing::debug!(id, peer, "a client has connected");
-    match R::adopt(socket) {
-        Ok((receiver, sender)) => {
-            // Unwinding releases the session's latches and its pin, so a fault in one command costs one connection.
-            let session = session::run::<R>(&place, &files, Arc::clone(&handle), receiver, sender);
-            match AssertUnwindSafe(session).catch_unwind().await {
-                Ok(Ok(())) => tracing::debug!(id, peer, "a client has left"),
-                Ok(Err(error)) => tracing::debug!(id, peer, %error, "a connection has failed"),
-                Err(_) => tracing::error!(id, peer, "a session has panicked, and its connection is closed"),
+    let session = async {
+        match link {
+            Link::Socket(socket) => {
+                let halves =
+                    R::adopt(socket).inspect_err(|error| tracing::warn!(id, peer, %error, "cannot serve a client"));
+                session::run::<R, _, _>(&place, &files, Arc::clone(&handle), halves?).await
+            }
+            // Boxed, so that no session on a socket is larger for it.
+            Link::Attached(transport) => {
+                Box::pin(session::run::<R, _, _>(&place, &files, Arc::clone(&handle), transport::split(transport)))
+                    .await
             }
         }
-        Err(error) => tracing::warn!(id, peer, %error, "cannot serve a client"),
+    };
+    // Unwinding releases the session's latches and its pin, so a fault in one command costs one connection.
+    match AssertUnwindSafe(session).catch_unwind().await {
+        Ok(Ok(())) => tracing::debug!(id, peer, "a client has left"),
+        Ok(Err(error)) => tracing::debug!(id, peer, %error, "a connection has failed"),
+        Err(_) => tracing::error!(id, peer, "a session has panicked, and its connection is closed"),
     }
+    handle.mailbox.post(Message::Kill);
+    *handle.inbox() = Inbox::default();
     place.publish_counts();
     place.service.dismiss(place.desk(), id);
 }

@@ -9,6 +9,7 @@ use figment::providers::Serialized;
 use figment::value::{Dict, Map};
 use figment::{Figment, Metadata, Profile, Provider};
 
+use super::error::{nearest, unknown};
 use super::flags::Request;
 use super::syntax::with_unit;
 use super::table::{DEFINITIONS, Definition, Settings};
@@ -56,8 +57,7 @@ impl Settings {
         variables: impl IntoIterator<Item = (OsString, OsString)>,
     ) -> Result<(Self, Vec<String>), Failure> {
         let environment = environment::read(variables)?;
-        let defaults = DEFINITIONS.iter().map(|definition| (definition.name, definition.default.to_owned())).collect();
-        let mut layers = Figment::from(Layer(Source::Defaults, defaults));
+        let mut layers = defaults();
         let config = config.or(environment.config);
         if let Some(path) = config.clone() {
             let texts = file::read(&path)?;
@@ -65,13 +65,34 @@ impl Settings {
         }
         layers = layers.merge(Layer(Source::Environment, environment.texts)).merge(Layer(Source::Flags, flags));
 
-        let mut settings = Self::blank();
+        let mut settings = Self::from_layers(&layers)?;
         settings.config_file = config.and_then(|path| std::path::absolute(path).ok());
-        for definition in DEFINITIONS {
-            settings.take(definition, &layers)?;
+        if settings.port == 0 && settings.unixsocket.is_none() {
+            return Err(Failure::new(
+                format!("nothing to listen on: {} is 0, which turns TCP off", origin(&layers, "port")),
+                "give another port, or a path in --unixsocket",
+            ));
         }
-        settings.check_together(&layers)?;
         Ok((settings, environment.warnings))
+    }
+
+    /// For a server in another program, which listens and saves only where it is told to.
+    pub fn embedded(given: Vec<(String, String)>, has_folder: bool) -> Result<Self, Failure> {
+        let mut texts: Texts =
+            [("port", "0".into())].into_iter().chain((!has_folder).then(|| ("save", String::new()))).collect();
+        for (name, text) in given {
+            let suggestion = || nearest(&name, &[]).map(|name| format!("{name:?}"));
+            let definition =
+                Definition::named(&name).ok_or_else(|| unknown(format!("unknown setting {name:?}"), suggestion()))?;
+            texts.insert(definition.name, text);
+        }
+        Self::from_layers(&defaults().merge(Layer(Source::Builder, texts)))
+    }
+
+    fn from_layers(layers: &Figment) -> Result<Self, Failure> {
+        let mut settings = Self::blank();
+        DEFINITIONS.iter().try_for_each(|definition| settings.take(definition, layers))?;
+        settings.check_together(layers).map(|()| settings)
     }
 
     fn take(&mut self, definition: &Definition, layers: &Figment) -> Result<(), Failure> {
@@ -94,14 +115,13 @@ impl Settings {
                 "raise index-max-size, set it to 0 for no limit, or lower index",
             ));
         }
-        if self.port == 0 && self.unixsocket.is_none() {
-            return Err(Failure::new(
-                format!("nothing to listen on: {} is 0, which turns TCP off", origin(layers, "port")),
-                "give another port, or a path in --unixsocket",
-            ));
-        }
         Ok(())
     }
+}
+
+fn defaults() -> Figment {
+    let texts = DEFINITIONS.iter().map(|definition| (definition.name, definition.default.to_owned()));
+    Figment::from(Layer(Source::Defaults, texts.collect()))
 }
 
 /// The setting's name as it is written in the source that won.
@@ -115,6 +135,7 @@ enum Source {
     File(PathBuf),
     Environment,
     Flags,
+    Builder,
 }
 
 struct Layer(Source, Texts);
@@ -128,6 +149,7 @@ impl Provider for Layer {
                 Source::Defaults => format!("the default {name}"),
                 Source::File(path) => format!("{name} in {}", path.display()),
                 Source::Environment => environment::variable_for(&name),
+                Source::Builder => name,
                 Source::Flags => format!("--{name}"),
             }
         })

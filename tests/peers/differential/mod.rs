@@ -68,13 +68,43 @@ fn random_commands_agree_with_valkey_while_keys_go_to_disk() {
 }
 
 #[test]
+fn random_commands_give_the_notifications_that_valkey_gives() {
+    let mut dice = Dice::new(seed(), 2);
+    let servers = [almandine(2), Launch::peer("valkey-server")]
+        .map(|launch| launch.args(["--notify-keyspace-events", "EAn"]).start());
+    let mut lockstep = Lockstep::new(&servers[0], &servers[1]);
+    let mut listeners = servers.each_ref().map(|server| server.client());
+    listeners.iter_mut().for_each(|listener| _ = listener.run("PSUBSCRIBE __keyevent*"));
+    let (mut differences, mut heard) = (std::collections::BTreeMap::new(), 0);
+    for _ in 0..command_count() / 10 {
+        let commands = generate(&mut dice);
+        lockstep.run(commands.clone());
+        let [ours, valkey] = listeners.each_mut().map(|listener| {
+            listener.send(&["PING"]).unwrap();
+            let messages =
+                std::iter::repeat_with(|| listener.receive().unwrap()).take_while(|message| message.items().len() == 4);
+            messages.map(|message| format!("{:?}", &message.items()[2..])).collect::<Vec<_>>()
+        });
+        heard += ours.len();
+        if ours != valkey {
+            let shown: Vec<String> = commands.iter().map(|command| show(command)).collect();
+            let name = commands.last().and_then(|command| command.first()).map(|name| name.to_ascii_lowercase());
+            differences.entry(name).or_insert(format!("{shown:?}: {ours:?}, but Valkey gives {valkey:?}"));
+        }
+    }
+    assert!(differences.is_empty() && heard > 0, "{}", differences.into_values().collect::<Vec<_>>().join("\n"));
+}
+
+#[test]
 fn every_command_on_data_has_a_generator() {
     let server = almandine(2).start();
     let mut client = server.client();
     let mut names = Vec::new();
     for (name, docs) in client.run("COMMAND DOCS").pairs() {
         let group = docs.field("group").expect("every command has a group").text();
-        if !["connection", "server"].contains(&group.as_str()) && docs.field("module").is_none() {
+        // `scenes` has those of the last two.
+        if !["connection", "server", "pubsub", "scripting"].contains(&group.as_str()) && docs.field("module").is_none()
+        {
             names.push(name.text());
             names.extend(docs.field("subcommands").into_iter().flat_map(Value::pairs).map(|(name, _)| name.text()));
         }

@@ -11,6 +11,7 @@ mod format_2;
 mod held_replies;
 mod kills;
 mod levels;
+mod scripts;
 mod start;
 mod tier;
 mod tier_faults;

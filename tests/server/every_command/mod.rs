@@ -30,8 +30,15 @@ fn every_command_with_keys_has_a_sample_that_works() {
     let mut client = server.client();
     let table = client.run("COMMAND");
     let entries = table.items().iter().flat_map(|entry| [entry].into_iter().chain(entry.items()[9].items()));
-    let names: Vec<String> =
-        entries.filter(|entry| !entry.items()[8].items().is_empty()).map(|entry| entry.items()[0].text()).collect();
+    // A script does whatever its commands do, and a shard channel is no key.
+    let is_on_data = |entry: &&Value| {
+        !["@scripting", "@pubsub"].iter().any(|name| entry.items()[6].items().contains(&Value::simple(name)))
+    };
+    let names: Vec<String> = entries
+        .filter(is_on_data)
+        .filter(|entry| !entry.items()[8].items().is_empty())
+        .map(|entry| entry.items()[0].text())
+        .collect();
     assert!(names.len() > 200, "{}", names.len());
     for name in names {
         let start = name.replace('|', " ") + " ";
@@ -206,6 +213,28 @@ fn a_reply_is_the_same_at_once_inside_multi_and_after_a_wait() {
         BZMPOP 0 2 a b MIN COUNT 2 -> ["a", [["x", "1"], ["y", "2"]]]
     "#,
     );
+}
+
+#[test]
+fn a_change_invalidates_a_tracked_key() {
+    let server = almandine(2).start();
+    let (mut client, mut tracker) = (server.client(), server.client());
+    batch(&mut tracker, ["HELLO 3", "CLIENT TRACKING ON"]);
+    let mut heard = |line: &str| {
+        tracker.send(&line.split(' ').collect::<Vec<_>>()).unwrap();
+        std::iter::repeat_with(|| tracker.receive().unwrap())
+            .take_while(|value| matches!(value, Value::Push(_)))
+            .count()
+    };
+    for (sample, is_large) in in_both_forms() {
+        for key in ["k", "j", "d"].into_iter().filter(|key| sample.has(key)) {
+            sample.prepare(&mut client, is_large);
+            let before = state(&mut client, key);
+            heard(&format!("EXISTS {key}"));
+            client.run(sample.line);
+            assert!(heard("PING") > 0 || state(&mut client, key) == before, "{sample:?} changed {key} untold");
+        }
+    }
 }
 
 #[test]

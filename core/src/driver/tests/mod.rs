@@ -70,6 +70,11 @@ fn random_change(random: &mut fastrand::Rng, entry: &mut Entry<'_>, old: Option<
             entry.set_kind(kind, &bytes, expiry, None).unwrap();
             Some((kind, bytes, expiry))
         }
+        4 | 5 if entry.get().is_some_and(|record| !record.is_string()) => {
+            assert_eq!(entry.resize(bytes.len()).err(), Some(crate::Error::WrongType));
+            assert_eq!(entry.append(&bytes), Err(crate::Error::WrongType));
+            old
+        }
         4 => {
             let mut value = old.unwrap_or_default();
             value.1.resize(bytes.len(), 0);

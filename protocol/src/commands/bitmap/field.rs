@@ -5,12 +5,13 @@ use std::mem;
 use smallvec::SmallVec;
 
 use super::{READ, UPDATE, bytes_of, checked_offset, entry};
-use crate::dispatch::{Call, Command, CommandError, Flags, KeyFlags, KeySpec, Outcome};
+use crate::dispatch::{Call, Command, CommandError, Events, Flags, KeyFlags, KeySpec, Outcome};
 use crate::resp::parse_integer;
 use crate::types::bitmap::{self, Field, Overflow};
 
 pub const COMMANDS: &[Command] = &[
     entry("bitfield", -2, bitfield)
+        .tells(Events::Sets(&["setbit"]))
         .summary("Reads, sets and adds to integers that lie at any bits of a key's string.")
         .costly()
         .flags(&[Flags::WRITE, Flags::DENYOOM])

@@ -7,7 +7,7 @@ use std::ops::Range;
 use almandine_core::{Error, Kind, OwnedValue, Record};
 use smallvec::SmallVec;
 
-use crate::dispatch::{Call, Categories, Command, CommandError, Flags, KeyFlags, KeySpec, Outcome, of_kind};
+use crate::dispatch::{Call, Categories, Command, CommandError, Events, Flags, KeyFlags, KeySpec, Outcome, of_kind};
 use crate::resp::parse_integer;
 use crate::types::bitmap::{self, Operation};
 
@@ -37,6 +37,7 @@ const BITS: &[Command] = &[
         .flags(&[Flags::READONLY])
         .keys(&[READ]),
     entry("bitop", -4, bitop)
+        .tells(Events::Sets(&["set"]))
         .summary("Combines strings bit by bit, and gives a key the result.")
         .costly()
         .flags(&[Flags::WRITE, Flags::DENYOOM])

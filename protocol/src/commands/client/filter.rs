@@ -38,7 +38,8 @@ enum Test<'a> {
     IdleAtLeast(i64),
     Flags(BTreeSet<u8>),
     Capabilities(BTreeSet<u8>),
-    Type { is_normal: bool },
+    /// Whether it is a subscriber. `None` is a replica or a primary.
+    Type(Option<bool>),
     DefaultUser,
 }
 
@@ -107,14 +108,14 @@ impl<'a> Test<'a> {
             b"idle" if is_wanted => Self::IdleAtLeast(seconds("idle", value)?),
             b"flags" => Self::Flags(letters("flags", FLAGS, value, is_wanted)?),
             b"capa" => Self::Capabilities(letters("capa", CAPABILITIES, value, is_wanted)?),
-            b"type" => Self::Type { is_normal: is_normal_type(value)? },
+            b"type" => Self::Type(client_type(value)?),
             b"user" if value == USER.as_bytes() => Self::DefaultUser,
             b"user" => return Err(CommandError::quoting("ERR No such user '", value, "'")),
             _ => return Err(CommandError::SYNTAX),
         })
     }
 
-    /// Every client is a normal one, of the default user, and has announced no capability.
+    /// Every client is of the default user, and has announced no capability.
     fn is_met_by(&self, client: &View<'_>) -> bool {
         let (endpoints, profile) = (&client.handle.endpoints, &client.profile);
         let is_named = |own: &[u8], name: &[u8]| !own.is_empty() && own == name;
@@ -131,7 +132,7 @@ impl<'a> Test<'a> {
             Self::IdleAtLeast(seconds) => client.idle_seconds() >= *seconds,
             Self::Flags(flags) => flags.iter().all(|&flag| client.flags().contains(char::from(flag))),
             Self::Capabilities(capabilities) => capabilities.is_empty(),
-            Self::Type { is_normal } => *is_normal,
+            Self::Type(is_subscriber) => *is_subscriber == Some(client.is_subscriber()),
             Self::DefaultUser => true,
         }
     }
@@ -171,10 +172,10 @@ fn letters(filter: &str, known: &[u8], text: &[u8], is_wanted: bool) -> Result<B
     Err(CommandError::quoting(&format!("ERR Unknown {filter} found in the {which} filter: "), text, ""))
 }
 
-fn is_normal_type(name: &[u8]) -> Result<bool, CommandError> {
+fn client_type(name: &[u8]) -> Result<Option<bool>, CommandError> {
     let is = |known: &str| name.eq_ignore_ascii_case(known.as_bytes());
     if ["normal", "replica", "slave", "primary", "master", "pubsub"].into_iter().any(is) {
-        Ok(is("normal"))
+        Ok((is("normal") || is("pubsub")).then(|| is("pubsub")))
     } else {
         Err(CommandError::quoting("ERR Unknown client type '", name, "'"))
     }

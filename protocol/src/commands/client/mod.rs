@@ -1,6 +1,7 @@
 //! CLIENT: naming this connection, and looking at or closing any.
 
 mod filter;
+mod tracking;
 mod view;
 
 use filter::Filters;
@@ -47,6 +48,18 @@ const SUBCOMMANDS: &[Command] = &[
     subcommand("client|reply", 3, reply)
         .summary("Turns this connection's replies ON or OFF, or has it SKIP the next.")
         .flags(&[Flags::NOSCRIPT, Flags::NO_MULTI, Flags::ALLOW_BUSY]),
+    subcommand("client|tracking", -3, tracking::tracking)
+        .summary("Turns ON or OFF the messages that say when keys change which this connection may have cached.")
+        .flags(&[Flags::NOSCRIPT]),
+    subcommand("client|caching", 3, tracking::caching)
+        .summary("Has the next command's keys tracked or not, with OPTIN or OPTOUT.")
+        .flags(&[Flags::NOSCRIPT, Flags::ALLOW_BUSY]),
+    subcommand("client|getredir", 2, tracking::getredir)
+        .summary("Tells which connection gets this one's invalidations.")
+        .flags(&[Flags::NOSCRIPT, Flags::ALLOW_BUSY]),
+    subcommand("client|trackinginfo", 2, tracking::trackinginfo)
+        .summary("Describes this connection's tracking.")
+        .flags(&[Flags::NOSCRIPT]),
     subcommand("client|help", 2, help).summary("Lists these subcommands."),
 ];
 

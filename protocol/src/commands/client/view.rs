@@ -1,11 +1,14 @@
 //! One client at one moment, as CLIENT's filters and lines see it.
 
-use std::sync::MutexGuard;
+use std::sync::atomic::Ordering;
+use std::sync::{Arc, MutexGuard};
 
 use almandine_core::UnixMillis;
 
+use super::tracking::redirection;
 use crate::clients::{Activity, Handle, Profile, USER};
 use crate::dispatch::Call;
+use crate::hub::{Mode, Topic, Tracker};
 use crate::resp::until_nul;
 
 /// The part of a client's text that its line shows. As in Redis, that ends at the first NUL.
@@ -20,11 +23,13 @@ pub struct View<'a> {
     /// The profile's, brought up to date if this is the caller.
     pub activity: Activity,
     pub is_caller: bool,
+    tracker: Option<Arc<Tracker>>,
     now: UnixMillis,
 }
 
 impl<'a> View<'a> {
     pub fn new(handle: &'a Handle, call: &Call<'_>) -> Self {
+        let tracker = call.service.hub.tracking.tracker(handle.id);
         let (profile, now, is_caller) = (handle.profile(), call.store.now(), handle.id == call.client.handle.id);
         let mut activity = profile.activity;
         if is_caller {
@@ -33,8 +38,9 @@ impl<'a> View<'a> {
             activity.last_command = call.client.last_command;
             activity.last_active = now;
             activity.watched_keys = call.client.watches.len();
+            activity.subscriptions = Topic::ALL.map(|topic| call.client.subscriptions.count(topic));
         }
-        Self { handle, profile, activity, is_caller, now }
+        Self { handle, profile, activity, is_caller, tracker, now }
     }
 
     pub fn age_seconds(&self) -> i64 {
@@ -49,29 +55,43 @@ impl<'a> View<'a> {
         (self.now.0 - then.0).max(0) / 1000
     }
 
-    /// Redis's letters for a transaction, a blocking command and a Unix socket, or for none of them.
+    pub fn is_subscriber(&self) -> bool {
+        self.activity.subscriptions != [0; 3]
+    }
+
+    /// Redis's letters for the client's state, or for none of them.
     pub fn flags(&self) -> String {
-        let (is_in_multi, is_blocked) = (self.activity.queued.is_some(), self.profile.is_blocked());
-        let letters = [('x', is_in_multi), ('b', is_blocked), ('U', self.handle.endpoints.is_unix)];
+        let tracker = self.tracker.as_deref();
+        let letters = [
+            ('P', self.is_subscriber()),
+            ('x', self.activity.queued.is_some()),
+            ('b', self.profile.is_blocked()),
+            ('t', tracker.is_some()),
+            ('R', tracker.is_some_and(|tracker| tracker.is_broken.load(Ordering::Relaxed))),
+            ('B', tracker.is_some_and(|tracker| tracker.mode == Mode::Broadcast)),
+            ('U', self.handle.endpoints.is_unix),
+        ];
         let flags: String = letters.into_iter().filter_map(|(letter, applies)| applies.then_some(letter)).collect();
         if flags.is_empty() { "N".into() } else { flags }
     }
 
-    /// Appends the client's line. Libraries expect the fields about subscriptions, of which there are none. Arguments
-    /// are borrowed from the input and replies are in no list, so `argv-mem` and `oll` are 0.
+    /// Appends the client's line. Arguments are borrowed from the input and replies are in no list, so
+    /// `argv-mem` and `oll` are 0.
     pub fn describe(&self, text: &mut Vec<u8>) {
         let Handle { id, endpoints, descriptor, .. } = self.handle;
         let Activity { input_bytes, input_capacity, output_bytes, received_bytes, sent_bytes, commands, .. } =
             self.activity;
-        let Activity { queued_bytes, watched_keys, .. } = self.activity;
+        let Activity { queued_bytes, watched_keys, subscriptions: [channels, patterns, shards], .. } = self.activity;
         let Profile { name, library_name, library_version, .. } = &*self.profile;
 
         let identity = format!("id={id} addr={} laddr={} fd={descriptor} name=", endpoints.peer, endpoints.local);
         let state = format!(
-            " age={age} idle={idle} flags={flag} capa= db={database} sub=0 psub=0 ssub=0 multi={queued} watch={watched_keys} \
+            " age={age} idle={idle} flags={flag} capa= db={database} sub={channels} psub={patterns} \
+             ssub={shards} multi={queued} watch={watched_keys} \
              qbuf={input_bytes} qbuf-free={input_room} argv-mem=0 multi-mem={queued_bytes} obl={output_bytes} \
-             oll=0 omem={output_bytes} tot-mem={memory} events={events} cmd={command} user={USER} redir=-1 \
+             oll=0 omem={output_bytes} tot-mem={memory} events={events} cmd={command} user={USER} redir={redirection} \
              resp={version} lib-name=",
+            redirection = redirection(self.tracker.as_deref()),
             age = self.age_seconds(),
             idle = self.idle_seconds(),
             flag = self.flags(),

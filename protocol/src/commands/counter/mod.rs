@@ -5,14 +5,18 @@ mod float;
 use almandine_core::{Kind, Record};
 pub(super) use float::Float;
 
-use crate::dispatch::{Call, Categories, Command, CommandError, Flags, KeyFlags, KeySpec, Outcome, of_kind};
+use crate::dispatch::{Call, Categories, Command, CommandError, Events, Flags, KeyFlags, KeySpec, Outcome, of_kind};
 use crate::resp::parse_integer;
 
 pub const COMMANDS: &[Command] = &[
-    counter("incr", 2, |call| add(call, 1)).summary("Adds one to the integer in a key."),
-    counter("decr", 2, |call| add(call, -1)).summary("Takes one from the integer in a key."),
+    counter("incr", 2, |call| add(call, 1))
+        .tells(Events::Sets(&["incrby"]))
+        .summary("Adds one to the integer in a key."),
+    counter("decr", 2, |call| add(call, -1))
+        .tells(Events::Sets(&["incrby"]))
+        .summary("Takes one from the integer in a key."),
     counter("incrby", 3, |call| add(call, call.integer(2)?)).summary("Adds an amount to the integer in a key."),
-    counter("decrby", 3, decrby).summary("Takes an amount from the integer in a key."),
+    counter("decrby", 3, decrby).tells(Events::Sets(&["incrby"])).summary("Takes an amount from the integer in a key."),
     counter("incrbyfloat", 3, incrbyfloat).summary("Adds an amount to the floating-point number in a key."),
 ];
 

@@ -5,7 +5,7 @@ use std::ops::Range;
 use almandine_core::UnixMillis;
 
 use crate::commands::expiry::{Conditions, TimeForm};
-use crate::dispatch::{Call, CommandError, Outcome};
+use crate::dispatch::{Call, CommandError, Events, Outcome};
 use crate::types::hash::Hash;
 use crate::types::sorted_set::SortedSet;
 use crate::types::{Draft, Expiring};
@@ -21,16 +21,20 @@ const REMOVED: i64 = 2;
 pub trait Counted: Expiring {
     const KEYWORD: &[u8];
     const MISCOUNT: CommandError;
+    /// For elements that get an expiry, and for those whose time has come.
+    const EVENTS: [Events; 2];
 }
 
 impl Counted for Hash {
     const KEYWORD: &[u8] = b"fields";
+    const EVENTS: [Events; 2] = [Events::Edits(&["hexpire"]), Events::Edits(&["hexpired"])];
     const MISCOUNT: CommandError =
         CommandError::Fixed("ERR numfields should be greater than 0 and match the provided number of fields");
 }
 
 impl Counted for SortedSet {
     const KEYWORD: &[u8] = b"members";
+    const EVENTS: [Events; 2] = [Events::Edits(&["zexpire"]), Events::Edits(&["zexpired"])];
     const MISCOUNT: CommandError =
         CommandError::Fixed("ERR nummembers should be greater than 0 and match the provided number of members");
 }
@@ -81,6 +85,7 @@ pub fn expire<T: Counted>(call: &mut Call<'_>, form: TimeForm) -> Outcome {
     let conditions = Conditions::parse(&call.args[options.clone()])?;
     let names = counted::<T>(call, options.end, 1)?;
     let (time, now) = (form.parse(call, 2, 0)?, call.store.now());
+    call.tell(T::EVENTS[usize::from(time <= now)]);
     change_each::<T>(call, names, |draft, name| {
         if !conditions.allow(draft.view().deadline(name).map(UnixMillis), time) {
             return REFUSED;

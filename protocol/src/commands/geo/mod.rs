@@ -6,7 +6,7 @@ use smallvec::SmallVec;
 
 use super::counter::NOT_A_FLOAT;
 use super::elements::{READ, UPDATE};
-use crate::dispatch::{Call, Categories, Command, CommandError, Flags, Outcome};
+use crate::dispatch::{Call, Categories, Command, CommandError, Events, Flags, Outcome};
 use crate::resp::{Reply, parse_double};
 use crate::types::geo::Point;
 use crate::types::sorted_set::{Added, Rule, SortedSet};
@@ -15,6 +15,7 @@ pub const COMMANDS: &[&[Command]] = &[PLACES, search::COMMANDS];
 
 const PLACES: &[Command] = &[
     geo("geoadd", -5, geoadd)
+        .tells(Events::Edits(&["zadd"]))
         .summary("Adds members to a sorted set at places on the Earth, or moves them.")
         .flags(&[Flags::WRITE, Flags::DENYOOM])
         .keys(&[UPDATE]),

@@ -1,11 +1,11 @@
 //! The commands on the expiries of fields.
 
 use super::{getter, setter, writer};
-use crate::commands::elements::expiry::{counted, expire, expire_at, options, persist, report};
+use crate::commands::elements::expiry::{Counted, counted, expire, expire_at, options, persist, report};
 use crate::commands::elements::{INSERT, READ_AND_UPDATE, UPDATE, value_or_null};
 use crate::commands::expiry::TimeForm::{Millis, Seconds, UnixMillis, UnixSeconds};
 use crate::commands::string::options::{Condition, Grammar, Lifetime, Options};
-use crate::dispatch::{Call, Command, Outcome};
+use crate::dispatch::{Call, Command, Events, Outcome};
 use crate::types::hash::Hash;
 
 pub const COMMANDS: &[Command] = &[
@@ -38,6 +38,11 @@ fn hsetex(call: &mut Call<'_>) -> Outcome {
         Options::parse_within(call, places.clone(), Grammar::Hsetex)?;
     let (pairs, _) = counted::<Hash>(call, places.end, 2)?.as_chunks();
     let (key, now) = (call.key(1), call.store.now());
+    call.tell(Events::Edits(match lifetime {
+        Ok(Lifetime::Until(time)) if time <= now => &["hset", "hexpire", "hexpired"],
+        Ok(Lifetime::Until(_)) => &["hset", "hexpire"],
+        _ => &["hset"],
+    }));
     let is_written = call.store.edit::<Hash, _>(key, |hash| {
         if condition.is_some_and(|condition| hash.view().exists() != (condition == Condition::Present)) {
             return Ok(false);
@@ -69,6 +74,10 @@ fn hgetex(call: &mut Call<'_>) -> Outcome {
     let places = options::<Hash>(call, 2)?;
     let Options { lifetime, .. } = Options::parse_within(call, places.clone(), Grammar::Hgetex)?;
     let (key, names, now) = (call.key(1), counted::<Hash>(call, places.end, 1)?, call.store.now());
+    call.tell(match lifetime {
+        Ok(Lifetime::Until(time)) => Hash::EVENTS[usize::from(time <= now)],
+        _ => Events::Edits(&["hpersist"]),
+    });
     call.reply.array(names.len());
     call.store.edit::<Hash, _>(key, |hash| {
         let lifetime = lifetime?;

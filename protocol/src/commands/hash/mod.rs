@@ -8,7 +8,7 @@ use super::elements::{
     self, BY_CHANCE, DELETE, IN_ANY_ORDER, INSERT, LOOK, READ, READ_AND_UPDATE, TAKE, UPDATE, random, scan,
     value_or_null,
 };
-use crate::dispatch::{Call, Categories, Command, CommandError, Flags, Outcome, Target};
+use crate::dispatch::{Call, Categories, Command, CommandError, Events, Flags, Outcome, Target};
 use crate::resp::parse_integer;
 use crate::types::hash::Hash;
 
@@ -20,10 +20,12 @@ const FIELDS: &[Command] = &[
         .summary("Gives fields of a hash their values, and counts the new ones.")
         .keys(&[UPDATE]),
     setter("hmset", -4, hmset)
+        .tells(Events::Edits(&["hset"]))
         .aims_at::<Hash>(Target::Found)
         .summary("Gives fields of a hash their values.")
         .keys(&[UPDATE]),
     setter("hsetnx", 4, hsetnx)
+        .tells(Events::Edits(&["hset"]))
         .aims_at::<Hash>(Target::Found)
         .summary("Gives a field of a hash a value, unless the field exists.")
         .keys(&[INSERT]),
@@ -39,7 +41,10 @@ const FIELDS: &[Command] = &[
         .aims_at::<Hash>(Target::Found)
         .summary("Removes fields from a hash.")
         .keys(&[DELETE]),
-    writer("hgetdel", -5, hgetdel).summary("Removes fields from a hash, and returns their values.").keys(&[TAKE]),
+    writer("hgetdel", -5, hgetdel)
+        .tells(Events::Edits(&["hdel"]))
+        .summary("Removes fields from a hash, and returns their values.")
+        .keys(&[TAKE]),
     getter("hget", 3, elements::get::<Hash>).aims_at::<Hash>(Target::Found).summary("Returns the value of a field."),
     getter("hmget", -3, elements::get_many::<Hash>)
         .aims_at::<Hash>(Target::Found)

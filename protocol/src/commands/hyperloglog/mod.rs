@@ -6,7 +6,7 @@ use almandine_core::durable::Standing;
 use almandine_core::{Entry, Kind, Record};
 
 use crate::dispatch::{
-    Call, Categories, Command, CommandError, Flags, KeyFlags, KeySpec, Lookahead, Outcome, Target, of_kind,
+    Call, Categories, Command, CommandError, Events, Flags, KeyFlags, KeySpec, Lookahead, Outcome, Target, of_kind,
 };
 use crate::types::hyperloglog::{self, Flaw, Run, Sketch, Storage, Union};
 
@@ -23,11 +23,14 @@ pub const COMMANDS: &[&[Command]] = &[&[
         .flags(&[Flags::WRITE, Flags::DENYOOM, Flags::FAST])
         .keys(&[KeySpec::at(1, &[KeyFlags::RW, KeyFlags::INSERT])]),
     entry("pfcount", -2, pfcount)
+        .tells(Events::Edits(&[]))
+        .has_effects()
         .summary("Estimates how many distinct elements some HyperLogLogs have seen together.")
         .costly()
         .flags(&[Flags::READONLY])
         .keys(&[KeySpec::at(1, &[KeyFlags::RW, KeyFlags::ACCESS]).and_every(1)]),
     entry("pfmerge", -2, pfmerge)
+        .tells(Events::Edits(&["pfadd"]))
         .summary("Makes a HyperLogLog count all that others have seen.")
         .costly()
         .flags(&[Flags::WRITE, Flags::DENYOOM])
@@ -36,6 +39,7 @@ pub const COMMANDS: &[&[Command]] = &[&[
             KeySpec::at(2, &[KeyFlags::RO, KeyFlags::ACCESS]).and_every(1),
         ]),
     entry("pfdebug", 3, pfdebug)
+        .tells(Events::Edits(&[]))
         .summary("Shows or changes how a HyperLogLog is encoded.")
         .costly()
         .flags(&[Flags::WRITE, Flags::DENYOOM, Flags::ADMIN])

@@ -20,6 +20,8 @@ use storage::storage;
 use crate::EVICTION_NAMES;
 use crate::clients::Profile;
 use crate::dispatch::{Call, Categories, Command, Flags, Outcome};
+use crate::hub::{Hub, Topic};
+use crate::script::library::Libraries;
 use crate::service::Statistic;
 
 pub const COMMANDS: &[Command] = &[Command::new("info", -1, info)
@@ -28,10 +30,10 @@ pub const COMMANDS: &[Command] = &[Command::new("info", -1, info)
     .categories(&[Categories::DANGEROUS])
     .tips(&["nondeterministic_output", "request_policy:all_shards", "response_policy:special"])];
 
-pub(super) const SERVER_NAME: &str = "almandine";
+pub const SERVER_NAME: &str = "almandine";
 
 /// The version of Redis that Valkey also gives. Clients choose their commands by it, so HELLO gives it too.
-pub(super) const REDIS_VERSION: &str = "7.2.4";
+pub const REDIS_VERSION: &str = "7.2.4";
 
 type Section = fn(&mut Report, &Call<'_>);
 
@@ -96,6 +98,8 @@ fn clients(report: &mut Report, call: &Call<'_>) {
     let count = |is_counted: fn(&Profile) -> bool| all.iter().filter(|client| is_counted(&client.profile())).count();
     report.field("blocked_clients", count(Profile::is_blocked));
     report.field("watching_clients", count(|profile| profile.activity.watched_keys > 0));
+    report.field("pubsub_clients", count(|profile| profile.activity.subscriptions != [0; 3]));
+    report.field("tracking_clients", call.service.hub.tracking.clients());
 }
 
 fn memory(report: &mut Report, call: &Call<'_>) {
@@ -115,6 +119,12 @@ fn memory(report: &mut Report, call: &Call<'_>) {
     report.field("mem_not_counted_for_evict", used - usage.counted(cap.bytes));
     report.field("mem_clients_normal", usage.outside);
     report.field("mem_aof_buffer", usage.ring);
+    let ((scripts, script_bytes, _), libraries) =
+        (call.service.scripts.cache.figures(), Libraries(call.service.store.annex()));
+    report.field("used_memory_scripts_eval", script_bytes);
+    report.field("number_of_cached_scripts", scripts);
+    report.field("number_of_functions", libraries.functions().count());
+    report.field("number_of_libraries", libraries.sources().count());
 }
 
 fn stats(report: &mut Report, call: &Call<'_>) {
@@ -136,6 +146,13 @@ fn stats(report: &mut Report, call: &Call<'_>) {
     let Statistics { expired_keys, evicted_keys, .. } = call.store.statistics();
     report.field("expired_keys", expired_keys);
     report.field("evicted_keys", evicted_keys);
+    report.field("evicted_scripts", call.service.scripts.cache.figures().2);
+    let Hub { topics, tracking, .. } = &*call.service.hub;
+    for (name, topic) in ["pubsub_channels", "pubsub_patterns", "pubsubshard_channels"].into_iter().zip(Topic::ALL) {
+        report.field(name, topics.count(topic));
+    }
+    report.field("tracking_total_keys", tracking.keys());
+    report.field("tracking_total_prefixes", tracking.prefixes());
 }
 
 fn replication(report: &mut Report, _: &Call<'_>) {

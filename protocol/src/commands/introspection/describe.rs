@@ -9,7 +9,8 @@ pub fn info(reply: &mut Reply, command: &Command) {
     reply.bulk(command.name.as_bytes());
     reply.integer(command.arity.into());
 
-    let range = KeyRange::of(command.keys);
+    let specs = [command.keys, command.channels].concat();
+    let range = KeyRange::of(&specs);
     let flags = command.flags.iter_names().map(|(name, _)| name.to_lowercase());
     words(reply, flags.chain(range.is_partial.then(|| "movablekeys".to_owned())));
     for number in [range.first, range.last, range.step] {
@@ -19,8 +20,8 @@ pub fn info(reply: &mut Reply, command: &Command) {
 
     reply.set(command.tips.len());
     command.tips.iter().for_each(|tip| reply.bulk(tip.as_bytes()));
-    reply.set(command.keys.len());
-    command.keys.iter().for_each(|spec| key_spec(reply, spec));
+    reply.set(specs.len());
+    specs.iter().for_each(|spec| key_spec(reply, spec));
     reply.array(command.subcommands.len());
     command.subcommands.iter().for_each(|subcommand| info(reply, subcommand));
 }
@@ -35,7 +36,7 @@ pub fn docs(reply: &mut Reply, Listed { group, command }: Listed) {
     }
     if !command.is_in_valkey {
         reply.bulk(b"module");
-        reply.bulk(SERVER_NAME.as_bytes());
+        reply.bulk(command.module.map_or(SERVER_NAME, |(name, _)| name).as_bytes());
     }
     if has_subcommands {
         reply.bulk(b"subcommands");

@@ -92,7 +92,9 @@ fn list(call: &mut Call<'_>) -> Outcome {
     let is = |argument: &[u8], word: &str| argument.eq_ignore_ascii_case(word.as_bytes());
     match call.args[2..] {
         [] => {}
-        [by, kind, _] if is(by, "filterby") && is(kind, "module") => commands.clear(),
+        [by, kind, module] if is(by, "filterby") && is(kind, "module") => {
+            commands.retain(|command| command.module.is_some_and(|(name, _)| name.as_bytes() == module));
+        }
         [by, kind, category] if is(by, "filterby") && is(kind, "aclcat") => {
             commands.retain(|command| command.all_categories().iter_names().any(|(name, _)| is(category, name)));
         }
@@ -150,5 +152,9 @@ fn keys_of_request<'a>(call: &Call<'a>) -> Result<Vec<(&'a [u8], KeyFlags)>, Com
     } else if let Some(finder) = command.finder {
         finder(request, &mut |at, flags| keys.push((request[at], flags)));
     }
-    if keys.is_empty() { Err(CommandError::Fixed("ERR Invalid arguments specified for command")) } else { Ok(keys) }
+    if keys.is_empty() && !command.flags.contains(Flags::NO_MANDATORY_KEYS) {
+        Err(CommandError::Fixed("ERR Invalid arguments specified for command"))
+    } else {
+        Ok(keys)
+    }
 }

@@ -3,7 +3,7 @@
 mod pop;
 
 use super::arguments::ranks;
-use crate::dispatch::{Call, Categories, Command, CommandError, Flags, KeyFlags, KeySpec, Outcome, Target};
+use crate::dispatch::{Call, Categories, Command, CommandError, Events, Flags, KeyFlags, KeySpec, Outcome, Target};
 use crate::types::list::{End, List};
 use crate::types::place;
 
@@ -21,9 +21,11 @@ const OWN: &[Command] = &[
         .aims_at::<List>(Target::Last)
         .summary("Adds elements to the tail of a list."),
     pusher("lpushx", |call| push(call, End::Left, false))
+        .tells(Events::Edits(&["lpush"]))
         .aims_at::<List>(Target::First)
         .summary("Adds elements to the head of a list that exists."),
     pusher("rpushx", |call| push(call, End::Right, false))
+        .tells(Events::Edits(&["rpush"]))
         .aims_at::<List>(Target::Last)
         .summary("Adds elements to the tail of a list that exists."),
     list("llen", 2, llen)
@@ -182,6 +184,7 @@ fn lrem(call: &mut Call<'_>) -> Outcome {
 
 fn ltrim(call: &mut Call<'_>) -> Outcome {
     let (first, last) = (call.integer(2)?, call.integer(3)?);
+    call.note_as_written(1)?;
     call.store.edit::<List, _>(call.key(1), |list| {
         let len = list.view().len();
         let kept = ranks(first, last, len);

@@ -4,7 +4,9 @@ use std::ops::Range;
 
 use super::list;
 use crate::commands::arguments::MultiPop;
-use crate::dispatch::{Call, Command, CommandError, Flags, KeyFlags, KeySpec, Outcome, Target, Timeout, Wait, view_of};
+use crate::dispatch::{
+    Call, Command, CommandError, Events, Flags, KeyFlags, KeySpec, Outcome, Step, Target, Timeout, Wait, view_of,
+};
 use crate::resp::Reply;
 use crate::types::list::End::{self, Left, Right};
 use crate::types::list::List;
@@ -91,6 +93,7 @@ fn take_from_first(
     end: End,
     count: Option<usize>,
 ) -> Result<bool, CommandError> {
+    call.tell(Events::Edits(if end == Left { &["lpop"] } else { &["rpop"] }));
     for position in keys {
         let exists = call.store.edit::<List, _>(call.key(position), |list| {
             let exists = list.view().exists();
@@ -139,12 +142,22 @@ fn ends(call: &Call<'_>) -> Result<(End, End), CommandError> {
     Ok((call.choice(3, ENDS)?, call.choice(4, ENDS)?))
 }
 
+const fn steps(pop: &'static str, push: &'static str) -> [Step; 4] {
+    [Step::New, Step::Destination(push), Step::Source(pop), Step::Emptied]
+}
+
 /// Moves an element and replies with it. False if the source is absent.
 fn try_move(call: &mut Call<'_>, (from, to): (End, End)) -> Result<bool, CommandError> {
     let (source, destination) = (call.key(1), call.key(2));
     let Some(element) = view_of::<List>(call.store.peek(source)?)?.walk(from).next().map(<[u8]>::to_vec) else {
         return Ok(false);
     };
+    call.tell(Events::Moves(match (from, to) {
+        (Left, Left) => const { &steps("lpop", "lpush") },
+        (Left, Right) => const { &steps("lpop", "rpush") },
+        (Right, Left) => const { &steps("rpop", "lpush") },
+        (Right, Right) => const { &steps("rpop", "rpush") },
+    }));
     // The push comes first, so that a destination of the wrong type loses nothing, and a list of one keeps its expiry.
     call.store.edit::<List, _>(destination, |list| {
         list.push(to, &element);

@@ -5,7 +5,7 @@ mod algebra;
 use smallvec::SmallVec;
 
 use super::elements::{self, BY_CHANCE, DELETE, IN_ANY_ORDER, INSERT, LOOK, READ, TAKE, random, scan};
-use crate::dispatch::{Call, Categories, Command, Flags, KeySpec, Outcome, Target, view_of};
+use crate::dispatch::{Call, Categories, Command, Events, Flags, KeySpec, Outcome, Step, Target, view_of};
 use crate::resp::Reply;
 use crate::types::set::Set;
 use crate::types::{Draft, View};
@@ -27,6 +27,7 @@ const MEMBERS: &[Command] = &[
         .keys(&[TAKE])
         .tips(BY_CHANCE),
     writer("smove", 4, smove)
+        .tells(Events::Moves(&[Step::Source("srem"), Step::Emptied, Step::New, Step::Destination("sadd")]))
         .summary("Moves a member from one set to another.")
         .keys(&[TAKE, KeySpec { start: 2, ..INSERT }]),
     reader("scard", 2, elements::length::<Set>)

@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 
 use super::counter::NOT_A_FLOAT;
 use super::elements::{self, BY_CHANCE, DELETE, LOOK, READ, READ_AND_UPDATE, UPDATE, random, scan, value_or_null};
-use crate::dispatch::{Call, Categories, Command, CommandError, Flags, Outcome, Target};
+use crate::dispatch::{Call, Categories, Command, CommandError, Events, Flags, Outcome, Target};
 use crate::resp::parse_double;
 use crate::types::sorted_set::{Added, Direction, Rule, SortedSet};
 
@@ -109,6 +109,9 @@ impl<'a> Addition<'a> {
 #[inline]
 fn add(call: &mut Call<'_>, rule: Rule) -> Outcome {
     let Addition { rule, counts_changes, pairs } = Addition::parse(&call.args[2..], rule)?;
+    if rule.increments {
+        call.tell(Events::Edits(&["zincr"]));
+    }
     let mut scores = SmallVec::<[f64; 16]>::new();
     for [score, _] in pairs {
         scores.push(parse_double(score).ok_or(NOT_A_FLOAT)?);

@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::writer;
 use crate::commands::arguments::MultiPop;
 use crate::commands::elements::{Listing, TAKE, pop_count};
-use crate::dispatch::{Call, Command, CommandError, Flags, KeySpec, Outcome, Timeout, Wait, view_of};
+use crate::dispatch::{Call, Command, CommandError, Events, Flags, KeySpec, Outcome, Timeout, Wait, view_of};
 use crate::types::Type;
 use crate::types::sorted_set::Direction::{self, Ascending, Descending};
 use crate::types::sorted_set::SortedSet;
@@ -47,6 +47,7 @@ fn take(
     listing: Listing,
     is_array: bool,
 ) -> Outcome {
+    call.tell(Events::Edits(if direction == Ascending { &["zpopmin"] } else { &["zpopmax"] }));
     call.store.edit::<SortedSet, _>(call.key(position), |set| {
         let ranks = direction.within(0..set.view().len(), 0, count);
         if is_array {

@@ -1,9 +1,9 @@
 //! XGROUP: making and removing groups and consumers.
 
 use super::id::{parse_bound, parse_id};
-use super::{is_option, misused, no_group, stream};
+use super::{is_option, no_group, stream};
 use crate::commands::introspection::help;
-use crate::dispatch::{Call, Command, CommandError, Flags, KeyFlags, KeySpec, Outcome};
+use crate::dispatch::{Call, Command, CommandError, Events, Flags, KeyFlags, KeySpec, Outcome};
 use crate::types::Draft;
 use crate::types::stream::{GroupDraft, Log, Stream};
 
@@ -14,24 +14,29 @@ pub const COMMANDS: &[Command] = &[Command::container("xgroup", XGROUP).summary(
 
 const XGROUP: &[Command] = &[
     stream("xgroup|create", -5, create)
+        .tells(Events::Edits(&["xgroup-create"]))
         .summary("Gives a stream a group that reads on from an ID.")
         .flags(&[Flags::WRITE, Flags::DENYOOM])
         .keys(INSERT),
     stream("xgroup|createconsumer", 5, create_consumer)
+        .tells(Events::Edits(&["xgroup-createconsumer"]))
         .summary("Adds a consumer to a group.")
         .flags(&[Flags::WRITE, Flags::DENYOOM])
         .keys(INSERT),
     stream("xgroup|delconsumer", 5, remove_consumer)
+        .tells(Events::Edits(&["xgroup-delconsumer"]))
         .summary("Removes a consumer from a group, and forgets its pending entries.")
         .costly()
         .flags(&[Flags::WRITE])
         .keys(DELETE),
     stream("xgroup|destroy", 4, destroy)
+        .tells(Events::Edits(&["xgroup-destroy"]))
         .summary("Removes a group, with its consumers.")
         .costly()
         .flags(&[Flags::WRITE])
         .keys(DELETE),
     stream("xgroup|setid", -5, set_id)
+        .tells(Events::Edits(&["xgroup-setid"]))
         .summary("Sets the ID that a group reads on from.")
         .flags(&[Flags::WRITE])
         .keys(&[KeySpec::at(2, &[KeyFlags::RW, KeyFlags::UPDATE])]),
@@ -58,7 +63,7 @@ impl Options {
                 };
                 position += 2;
             } else {
-                return Err(misused(call, "XGROUP"));
+                return Err(call.misused());
             }
         }
         Ok(options)
@@ -82,7 +87,7 @@ fn edit_group<R>(call: &mut Call<'_>, edit: impl FnOnce(&mut GroupDraft<'_>, Log
 
 fn create(call: &mut Call<'_>) -> Outcome {
     let options = Options::parse(call, true)?;
-    let excess = (call.args.len() > 8).then(|| misused(call, "XGROUP"));
+    let excess = (call.args.len() > 8).then(|| call.misused());
     call.store.edit::<Stream, _>(call.key(2), |stream| {
         if !options.makes_stream {
             require(stream)?;
@@ -99,7 +104,8 @@ fn create(call: &mut Call<'_>) -> Outcome {
 
 fn set_id(call: &mut Call<'_>) -> Outcome {
     let (Options { entries_read, .. }, text) = (Options::parse(call, false)?, call.args[4]);
-    let excess = (call.args.len() > 7).then(|| misused(call, "XGROUP"));
+    call.note_as_written(2)?;
+    let excess = (call.args.len() > 7).then(|| call.misused());
     edit_group(call, |group, log| -> Outcome {
         excess.map_or(Ok(()), Err)?;
         let last_id = if text == b"$" { log.history.last_id } else { parse_bound(text, 0)? };

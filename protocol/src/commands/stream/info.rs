@@ -3,7 +3,7 @@
 use almandine_core::Key;
 
 use super::id::write_id;
-use super::{NO_KEY, VARYING, is_option, limit, misused, no_group, stream, write_all, write_entry};
+use super::{NO_KEY, VARYING, is_option, limit, no_group, stream, write_all, write_entry};
 use crate::commands::introspection::help;
 use crate::dispatch::{Call, Command, CommandError, Flags, KeyFlags, KeySpec, Keyspace, Outcome};
 use crate::resp::Reply;
@@ -84,7 +84,7 @@ fn parse_full(call: &Call<'_>) -> Result<Option<usize>, CommandError> {
         3 => return Ok(None),
         4 if is_full => DEFAULT_COUNT,
         6 if is_full && is_option(call.args, 4, "count", 1) => call.integer(5)?,
-        _ => return Err(misused(call, "XINFO")),
+        _ => return Err(call.misused()),
     };
     Ok(Some(limit(if count < 0 { DEFAULT_COUNT } else { count })))
 }

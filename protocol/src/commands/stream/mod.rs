@@ -7,9 +7,10 @@ mod pending;
 mod read;
 mod write;
 
+use almandine_core::Key;
 use id::{parse_interval, write_id};
 
-use crate::dispatch::{Call, Categories, Command, CommandError, Flags, KeyFlags, KeySpec, Outcome};
+use crate::dispatch::{Call, Categories, Command, CommandError, Events, Flags, KeyFlags, KeySpec, Outcome, view_of};
 use crate::resp::Reply;
 use crate::types::stream::{Entry, Stream};
 
@@ -52,10 +53,16 @@ fn limit(count: i64) -> usize {
     if count > 0 { count as usize } else { usize::MAX }
 }
 
-/// The error for options that a subcommand of `container` does not take.
-fn misused(call: &Call<'_>, container: &str) -> CommandError {
-    let before = "ERR unknown subcommand or wrong number of arguments for '";
-    CommandError::quoting(before, call.args[1], &format!("'. Try {container} HELP."))
+/// Before a command that makes a consumer by naming it.
+#[inline]
+fn tell_if_new(call: &mut Call<'_>, key: Key<'_>, group: &[u8], consumer: &[u8]) {
+    let stream = call.is_attended.then(|| view_of::<Stream>(call.store.peek(key).ok()?).ok()).flatten();
+    if stream
+        .and_then(|stream| stream.groups().get(group))
+        .is_some_and(|group| !group.consumers().contains_key(consumer))
+    {
+        call.tell(Events::Edits(&["xgroup-createconsumer"]));
+    }
 }
 
 /// A message that quotes two names.

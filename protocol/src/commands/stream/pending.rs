@@ -3,8 +3,8 @@
 use std::ops::RangeInclusive;
 
 use super::id::{parse_id, parse_ids, parse_interval, parse_start, write_id};
-use super::{DELETE, READ, UPDATE, VARYING, is_option, no_key_or_group, stream, write_all, write_entry};
-use crate::dispatch::{Call, Command, CommandError, Flags, Outcome};
+use super::{DELETE, READ, UPDATE, VARYING, is_option, no_key_or_group, stream, tell_if_new, write_all, write_entry};
+use crate::dispatch::{Call, Command, CommandError, Events, Flags, Outcome};
 use crate::resp::{Reply, parse_integer};
 use crate::types::stream::{Claim, Claimed, Group, GroupDraft, Id, Log, Stream};
 
@@ -13,6 +13,7 @@ const LOOKS_PER_CLAIM: usize = 10;
 
 pub const COMMANDS: &[Command] = &[
     stream("xack", -4, xack)
+        .tells(Events::Edits(&[]))
         .summary("Takes entries off a group's pending list.")
         .flags(&[Flags::WRITE, Flags::FAST])
         .keys(&[UPDATE]),
@@ -23,11 +24,13 @@ pub const COMMANDS: &[Command] = &[
         .tips(VARYING)
         .keys(&[READ]),
     stream("xclaim", -6, xclaim)
+        .tells(Events::Edits(&[]))
         .summary("Gives a consumer the named pending entries, if they have been idle long enough.")
         .flags(&[Flags::WRITE, Flags::FAST])
         .tips(VARYING)
         .keys(&[UPDATE]),
     stream("xautoclaim", -6, xautoclaim)
+        .tells(Events::Edits(&[]))
         .summary("Gives a consumer the next pending entries that have been idle long enough.")
         .costly()
         .flags(&[Flags::WRITE, Flags::FAST])
@@ -109,7 +112,9 @@ fn sum_up(reply: &mut Reply, group: &Group) {
 
 /// Changes the group that the request names, and replies.
 fn edit_group(call: &mut Call<'_>, edit: impl FnOnce(&mut GroupDraft<'_>, Log<'_>, &mut Reply) -> Outcome) -> Outcome {
-    call.store.edit::<Stream, _>(call.key(1), |stream| {
+    let (key, args) = (call.key(1), call.args);
+    tell_if_new(call, key, args[2], args[3]);
+    call.store.edit::<Stream, _>(key, |stream| {
         let outcome = stream.edit_group(call.args[2], |group, log| edit(group, log, call.reply));
         outcome.unwrap_or_else(|| Err(no_key_or_group(call.args[1], call.args[2], "'")))
     })

@@ -5,8 +5,8 @@ use std::ops::Range;
 use smallvec::SmallVec;
 
 use super::id::{parse_id, spell, write_id};
-use super::{is_option, limit, no_key_or_group, stream, write_entry};
-use crate::dispatch::{Call, Command, CommandError, Flags, KeyFlags, KeySpec, Outcome, Timeout, Wait, view_of};
+use super::{is_option, limit, no_key_or_group, stream, tell_if_new, write_entry};
+use crate::dispatch::{Call, Command, CommandError, Events, Flags, KeyFlags, KeySpec, Outcome, Timeout, Wait, view_of};
 use crate::resp::Version;
 use crate::types::stream::{Id, Stream};
 use crate::types::{Type, View};
@@ -21,6 +21,7 @@ pub const COMMANDS: &[Command] = &[
         .keys_found_by(|args, found| find_keys(args).for_each(|position| found(position, SEEN))),
     // The spec says what Valkey's does, but a read in a group changes the group.
     stream("xreadgroup", -7, |call| read(call, true))
+        .tells(Events::Edits(&[]))
         .summary("Gives a consumer its group's next entries or its own pending ones, or waits for new ones.")
         .flags(&[Flags::WRITE, Flags::BLOCKING])
         .keys(&[KeySpec::after("STREAMS", 4, &[SEEN]).and_half_the_rest()])
@@ -140,6 +141,7 @@ impl<'a> Request<'a> {
                 view_of::<Stream>(call.store.peek(key)?)?.log().after(after).take(self.most).count(),
             ));
         };
+        tell_if_new(call, key, group, consumer);
         call.store.edit::<Stream, _>(key, |stream| {
             let share = stream.edit_group(group, |group, log| {
                 group.see(consumer, now);

@@ -2,7 +2,8 @@
 
 use super::id::{parse_id, parse_ids, parse_new_id, write_id};
 use super::{DELETE, NO_KEY, UPDATE, VARYING, is_option, limit, stream};
-use crate::dispatch::{Call, Command, CommandError, Flags, Outcome, Target};
+use crate::dispatch::{Call, Command, CommandError, Events, Flags, Outcome, Target};
+use crate::types::Draft;
 use crate::types::stream::{History, Id, Keep, NewId, Stream, Trim};
 
 /// What `~` removes at most, unless LIMIT says otherwise.
@@ -128,7 +129,11 @@ fn xadd(call: &mut Call<'_>) -> Outcome {
         if fields.iter().map(|string| string.len()).sum::<usize>() > MAX_ENTRY_BYTES {
             return Err(CommandError::Fixed("ERR Elements are too large to be stored"));
         }
+        let before = trim.map(|_| stream.view().log().len);
         stream.add(id, fields, trim);
+        if before.is_some_and(|before| stream.view().log().len <= before) {
+            call.events = Some(Events::Edits(&["xadd", "xtrim"]));
+        }
         write_id(call.reply, id);
         Ok(())
     })
@@ -140,18 +145,28 @@ fn xtrim(call: &mut Call<'_>) -> Outcome {
         position = options.read(call, position)?.ok_or(CommandError::SYNTAX)?;
     }
     let trim = options.finish(true)?;
-    call.store.edit::<Stream, _>(call.key(1), |stream| {
-        call.reply.count(trim.map_or(0, |trim| stream.trim(trim)));
-        Ok(())
-    })
+    remove_entries(call, |stream| Ok(trim.map_or(0, |trim| stream.trim(trim))))
 }
 
 fn xdel(call: &mut Call<'_>) -> Outcome {
-    call.store.edit::<Stream, _>(call.key(1), |stream| {
-        let ids = if stream.view().exists() { parse_ids(&call.args[2..])? } else { Default::default() };
-        call.reply.count(stream.delete(&ids));
-        Ok(())
+    let words = &call.args[2..];
+    remove_entries(call, |stream| {
+        let ids = if stream.view().exists() { parse_ids(words)? } else { Default::default() };
+        Ok(stream.delete(&ids))
     })
+}
+
+/// Replies with how many entries `remove` has removed. If none, the stream may be written, but nobody is told.
+fn remove_entries(
+    call: &mut Call<'_>,
+    remove: impl FnOnce(&mut Draft<'_, Stream>) -> Result<usize, CommandError>,
+) -> Outcome {
+    let count = call.store.edit::<Stream, _>(call.key(1), remove)?;
+    if count == 0 {
+        call.tell(Events::Edits(&[]));
+    }
+    call.reply.count(count);
+    Ok(())
 }
 
 fn xsetid(call: &mut Call<'_>) -> Outcome {

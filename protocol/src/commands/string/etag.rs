@@ -36,7 +36,7 @@ const fn tagged(name: &'static str, arity: i32, run: fn(&mut Call<'_>) -> Outcom
 }
 
 const fn writer(name: &'static str, arity: i32, run: fn(&mut Call<'_>) -> Outcome) -> Command {
-    tagged(name, arity, run).flags(&[Flags::WRITE, Flags::DENYOOM])
+    tagged(name, arity, run).flags(&[Flags::WRITE, Flags::DENYOOM]).tells(super::SET)
 }
 
 fn etag_argument(call: &Call<'_>, position: usize) -> Result<u64, CommandError> {

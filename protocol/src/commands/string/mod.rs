@@ -9,35 +9,42 @@ use almandine_core::{Entry, Error, Kind, Record, UnixMillis};
 use options::{Condition, Grammar, Lifetime, Options};
 
 use super::expiry::{TimeForm, expire_at};
-use crate::dispatch::{Call, Categories, Command, CommandError, Flags, KeyFlags, KeySpec, Outcome, of_kind};
+use crate::dispatch::{Call, Categories, Command, CommandError, Events, Flags, KeyFlags, KeySpec, Outcome, of_kind};
 use crate::resp::parse_integer;
 
 const READ: &[KeySpec] = &[KeySpec::at(1, &[KeyFlags::RO, KeyFlags::ACCESS])];
 const READ_AND_UPDATE: &[KeySpec] = &[KeySpec::at(1, &[KeyFlags::RW, KeyFlags::ACCESS, KeyFlags::UPDATE])];
 const OVERWRITE: KeySpec = KeySpec::at(1, &[KeyFlags::OW, KeyFlags::UPDATE]);
 const CREATE: KeySpec = KeySpec::at(1, &[KeyFlags::OW, KeyFlags::INSERT]);
+const SET: Events = Events::Sets(&["set"]);
+const SET_EXPIRING: Events = Events::Times(&["set", "expire"]);
 const SPLIT_WRITE_TIPS: &[&str] = &["request_policy:multi_shard", "response_policy:all_succeeded"];
 
 pub const COMMANDS: &[Command] = &[
     string("get", 2, get).summary("Returns a key's string.").flags(&[Flags::READONLY, Flags::FAST]).keys(READ),
     string("set", -3, set)
+        .tells(SET)
         .summary("Gives a key a string, whatever it held.")
         .flags(&[Flags::WRITE, Flags::DENYOOM])
         .keys(&[KeySpec::at(1, &[KeyFlags::RW, KeyFlags::ACCESS, KeyFlags::UPDATE, KeyFlags::VARIABLE_FLAGS])])
         .keys_found_by(key_of_set),
     string("setnx", 3, setnx)
+        .tells(SET)
         .summary("Gives a key a string, unless the key exists.")
         .flags(&[Flags::WRITE, Flags::DENYOOM, Flags::FAST])
         .keys(&[CREATE]),
     string("setex", 4, |call| set_expiring(call, TimeForm::Seconds))
+        .tells(SET)
         .summary("Gives a key a string for so many seconds.")
         .flags(&[Flags::WRITE, Flags::DENYOOM])
         .keys(&[OVERWRITE]),
     string("psetex", 4, |call| set_expiring(call, TimeForm::Millis))
+        .tells(SET)
         .summary("Gives a key a string for so many milliseconds.")
         .flags(&[Flags::WRITE, Flags::DENYOOM])
         .keys(&[OVERWRITE]),
     string("getset", 3, getset)
+        .tells(SET)
         .summary("Gives a key a string, and returns the one that it had.")
         .flags(&[Flags::WRITE, Flags::DENYOOM, Flags::FAST])
         .keys(READ_AND_UPDATE),
@@ -59,15 +66,18 @@ pub const COMMANDS: &[Command] = &[
         .tips(&["request_policy:multi_shard"])
         .keys(&[KeySpec::at(1, &[KeyFlags::RO, KeyFlags::ACCESS]).and_every(1)]),
     string("mset", -3, mset)
+        .tells(SET)
         .summary("Gives several keys their strings in one step.")
         .flags(&[Flags::WRITE, Flags::DENYOOM])
         .tips(SPLIT_WRITE_TIPS)
         .keys(&[OVERWRITE.and_every(2)]),
     string("msetnx", -3, msetnx)
+        .tells(SET)
         .summary("Gives several keys their strings in one step, unless any of the keys exists.")
         .flags(&[Flags::WRITE, Flags::DENYOOM])
         .keys(&[CREATE.and_every(2)]),
     string("msetex", -4, msetex)
+        .tells(SET)
         .summary("Gives several keys their strings and a common expiry in one step.")
         .flags(&[Flags::WRITE, Flags::DENYOOM])
         .tips(SPLIT_WRITE_TIPS)
@@ -157,6 +167,9 @@ fn set_if(
     lifetime: Lifetime,
 ) -> Result<bool, CommandError> {
     let (key, now) = (call.key(1), call.store.now());
+    if let Lifetime::Until(_) = lifetime {
+        call.tell(SET_EXPIRING);
+    }
     let mut entry = call.store.modify(key)?;
     if let Some(condition) = condition
         && !meets(entry.get(), condition)?
@@ -199,6 +212,7 @@ fn getex(call: &mut Call<'_>) -> Outcome {
     let Options { lifetime, .. } = Options::parse(call, 2, Grammar::Getex)?;
     get(call)?;
     let (key, now) = (call.key(1), call.store.now());
+    call.tell(Events::Times(if let Lifetime::Until(_) = lifetime { &["expire"] } else { &["persist"] }));
     match lifetime {
         Lifetime::Kept => false,
         Lifetime::Endless => call.store.modify(key)?.set_expiry(None)?,
@@ -269,6 +283,9 @@ fn set_all_if(
         }
     }
     let now = call.store.now();
+    if let Lifetime::Until(_) = lifetime {
+        call.tell(SET_EXPIRING);
+    }
     for position in pairs.step_by(2) {
         let key = call.key(position);
         let mut entry = call.store.modify(key)?;

@@ -96,6 +96,7 @@ impl Deref for DoubleText {
 }
 
 impl Reply {
+    /// A floating-point number, which in RESP2 is a string.
     #[inline]
     pub fn double(&mut self, number: f64) {
         self.double_text(&DoubleText::new(number));

@@ -69,7 +69,7 @@ impl Connection<'_> {
         let (mut deferred, mark) = (self.client.deferred.take()?, self.reply.mark());
         let unblocked = self.client.handle.mailbox.take_answer();
         let is_late = unblocked.is_some() || deferred.deadline.is_some_and(|deadline| deadline <= Instant::now());
-        let Poll::Ready(outcome) = (deferred.finish)(&self.waker(), &mut self.reply, is_late) else {
+        let Poll::Ready(outcome) = (deferred.finish)(&self.waker(), &mut self.client, &mut self.reply, is_late) else {
             if self.input.len() > limits.query_buffer_bytes {
                 return self.starved(limits);
             }
@@ -81,7 +81,7 @@ impl Connection<'_> {
             Some(Answer::Interrupted) => Err(UNBLOCKED),
             _ => outcome,
         };
-        self.place.counts.add(Statistic::Commands, 1);
+        self.place.counts.add(Statistic::Commands, (!deferred.is_in_lane).into());
         if let Err(error) = outcome {
             self.place.counts.add(Statistic::ErrorReplies, 1);
             self.reply.rewind(mark);
@@ -90,7 +90,8 @@ impl Connection<'_> {
         if !deferred.wants_reply {
             self.reply.rewind(mark);
         }
-        self.hold_back(mark, deferred.wants_reply.into(), Position::default());
-        None
+        let needed = if deferred.is_in_lane { self.place.service.durability.needed() } else { Position::default() };
+        self.hold_back(mark, deferred.wants_reply.into(), needed);
+        self.is_over_output_limit(limits).then(|| self.drop_for_output())
     }
 }

@@ -8,16 +8,17 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use almandine_core::UnixMillis;
 use almandine_core::durable::Position;
 use almandine_core::runtime::Chunk;
 use almandine_core::tier::{Faults, Fetched, Read};
-use almandine_core::{Busy, UnixMillis};
 use disk::Hold;
 
 use super::input::Input;
 use super::pipeline::End;
 use crate::Limits;
 use crate::clients::{Activity, Client, Handle, Message};
+use crate::hub::Topic;
 use crate::resp::{CHUNK_BYTES, ProtocolError, Reply};
 use crate::service::Statistic;
 use crate::worker::Workplace;
@@ -78,6 +79,8 @@ pub struct Connection<'a> {
     traffic_at_alarm: u64,
     above_soft_limit_since: Option<Instant>,
     is_nudged: bool,
+    /// Whether the inbox may have messages.
+    has_mail: bool,
     hold: Option<Hold>,
     /// What the last group needed on disk. If that ended in a wait, even a timeout shows what it saw.
     last_needed: Position,
@@ -87,7 +90,7 @@ impl Drop for Connection<'_> {
     fn drop(&mut self) {
         self.abandon_wait();
         self.charge_for(0);
-        self.client.end_transaction(&self.place.service.store);
+        self.client.withdraw(&self.place.service);
     }
 }
 
@@ -109,13 +112,32 @@ impl<'a> Connection<'a> {
             traffic_at_alarm: 0,
             above_soft_limit_since: None,
             is_nudged: false,
+            has_mail: false,
             hold: None,
             last_needed: Position::default(),
         }
     }
 
+    /// With the limit on output that goes for this client.
+    #[inline]
     fn limits(&self) -> Limits {
-        *self.place.pipeline.borrow_mut().limits(&self.place.service)
+        let limits = *self.place.pipeline.borrow_mut().limits(&self.place.service);
+        Limits {
+            output: if self.client.subscriptions.is_empty() { limits.output } else { limits.subscriber_output },
+            ..limits
+        }
+    }
+
+    /// Puts the inbox's messages after the replies so far. Not while those are held, and may yet be dropped.
+    #[inline(never)]
+    fn collect_mail(&mut self, limits: &Limits) -> Option<Status> {
+        let (mut inbox, written) = (self.client.handle.inbox(), self.reply.len());
+        inbox.messages.set_limit(limits.output.hard_bytes);
+        self.reply.set_limit(limits.output.hard_bytes);
+        self.reply.append(&mut inbox.messages);
+        drop(inbox);
+        (self.has_mail, self.work) = (false, self.work + (self.reply.len() - written) / BYTES_PER_WORK);
+        self.is_over_output_limit(limits).then(|| self.drop_for_output())
     }
 
     #[inline]
@@ -181,6 +203,7 @@ impl<'a> Connection<'a> {
         if std::mem::replace(&mut self.traffic_at_alarm, traffic) == traffic && self.has_large_buffers() {
             self.input.shrink();
             self.reply.shrink();
+            self.client.handle.inbox().messages.shrink();
         }
     }
 
@@ -195,6 +218,7 @@ impl<'a> Connection<'a> {
         match message {
             Message::Kill | Message::Finish => self.client.is_closing = true,
             Message::Nudge => self.is_nudged = true,
+            Message::Mail => self.has_mail = true,
             Message::Answered => {}
         }
         message != Message::Kill
@@ -241,6 +265,11 @@ impl<'a> Connection<'a> {
                 Status::Committing
             });
         }
+        // An invalidation must not overtake the reply of the script that has read the key.
+        let is_in_lane = || self.client.deferred.as_ref().is_some_and(|deferred| deferred.is_in_lane);
+        if self.has_mail && self.hold.is_none() && !self.client.is_closing && !is_in_lane() {
+            return self.collect_mail(&limits);
+        }
         if self.client.deferred.is_some() {
             return self.finish_deferred(&limits);
         }
@@ -264,15 +293,16 @@ impl<'a> Connection<'a> {
             return Some(Status::Backlogged);
         }
 
-        self.reply.set_limit(limits.output_hard_bytes);
+        self.reply.set_limit(limits.output.hard_bytes);
         self.reply.set_memory_limit(memory::allowed_bytes(&limits).unwrap_or(0));
         let (place, written, mark) = (self.place, self.reply.len(), self.reply.mark());
-        let group =
-            place.pipeline.borrow_mut().run_group(self.input.unread(), place, &mut self.client, &mut self.reply);
-        let group = match group {
-            Ok(group) => group,
-            Err(Busy) => return Some(Status::Blocked),
-        };
+        let (mut pipeline, input) = (place.pipeline.borrow_mut(), self.input.unread());
+        let mut group = pipeline.run_group(input, place, &mut self.client, &mut self.reply);
+        if group.is_err() && place.service.scripts.running.is_overdue() {
+            group = pipeline.run_group_shut_out(input, place, &mut self.client, &mut self.reply);
+        }
+        drop(pipeline);
+        let Ok(group) = group else { return Some(Status::Blocked) };
         self.hold_back(mark, group.replies, group.needed);
         self.last_needed = group.needed;
         self.reply.cut_if_full();
@@ -327,7 +357,7 @@ impl<'a> Connection<'a> {
     }
 
     fn is_over_output_limit(&self, limits: &Limits) -> bool {
-        self.reply.has_overflowed() || (1..self.unsent_bytes()).contains(&limits.output_hard_bytes)
+        self.reply.has_overflowed() || (1..self.unsent_bytes()).contains(&limits.output.hard_bytes)
     }
 
     /// A client that does not read cannot be told why.
@@ -345,13 +375,13 @@ impl<'a> Connection<'a> {
     /// How much longer the client may stay above the soft limit on unsent bytes. `None` while it is not above it.
     pub fn soft_limit_grace(&mut self) -> Option<Duration> {
         let limits = self.limits();
-        if !(1..self.unsent_bytes()).contains(&limits.output_soft_bytes) {
+        if !(1..self.unsent_bytes()).contains(&limits.output.soft_bytes) {
             self.above_soft_limit_since = None;
             return None;
         }
         let since = *self.above_soft_limit_since.get_or_insert_with(Instant::now);
         // Redis counts whole seconds, and drops the client when there are more than the limit.
-        Some(Duration::from_secs(limits.output_soft_seconds.saturating_add(1)).saturating_sub(since.elapsed()))
+        Some(Duration::from_secs(limits.output.soft_seconds.saturating_add(1)).saturating_sub(since.elapsed()))
     }
 
     /// Makes the session's figures visible to CLIENT LIST and INFO.
@@ -367,6 +397,7 @@ impl<'a> Connection<'a> {
             queued: self.client.multi.len(),
             queued_bytes: self.client.multi.memory(),
             watched_keys: self.client.watches.len(),
+            subscriptions: Topic::ALL.map(|topic| self.client.subscriptions.count(topic)),
             ..self.activity
         };
     }

@@ -49,7 +49,7 @@ impl Connection<'_> {
         };
         (self.client.waiting, self.is_nudged) = (None, false);
         place.counts.add(Statistic::Commands, matches!(answer, Answer::TimedOut | Answer::Interrupted).into());
-        self.reply.set_limit(limits.output_hard_bytes);
+        self.reply.set_limit(limits.output.hard_bytes);
         if wants_reply && !matches!(answer, Answer::Abandoned) {
             let needed =
                 if matches!(answer, Answer::Served(_)) { place.service.durability.needed() } else { self.last_needed };
@@ -59,7 +59,7 @@ impl Connection<'_> {
             Answer::Abandoned if is_flooded => return self.starved(limits),
             Answer::Abandoned => self.client.is_closing = true,
             _ if !wants_reply => {}
-            Answer::Served(reply) => self.reply.append(reply),
+            Answer::Served(mut reply) => self.reply.append(&mut reply),
             Answer::TimedOut => self.reply.null_array(),
             Answer::Interrupted => {
                 place.counts.add(Statistic::ErrorReplies, 1);

@@ -10,6 +10,7 @@ mod hash;
 mod hyperloglog;
 mod key;
 mod list;
+mod script;
 mod set;
 mod sort;
 mod sorted_set;
@@ -30,6 +31,7 @@ const FAMILIES: &[&[Generator]] = &[
     hash::GENERATORS,
     hyperloglog::GENERATORS,
     list::GENERATORS,
+    script::GENERATORS,
     set::GENERATORS,
     sort::GENERATORS,
     sorted_set::GENERATORS,

@@ -6,7 +6,7 @@ use query::{Destination, Details, Grammar, Query};
 
 use super::{geo, reader, write_distance, write_point};
 use crate::commands::elements::READ;
-use crate::dispatch::{Call, Command, Flags, KeyFlags, KeySpec, Outcome};
+use crate::dispatch::{Call, Command, Events, Flags, KeyFlags, KeySpec, Outcome};
 use crate::resp::Reply;
 use crate::types::geo::Point;
 use crate::types::sorted_set::{Direction, SortedSet};
@@ -22,6 +22,7 @@ pub const COMMANDS: &[Command] = &[
         .summary("Gives a key the members that GEOSEARCH finds.")
         .keys(&[KeySpec::at(1, &[REPLACED]), KeySpec::at(2, &[READ.flags])]),
     storer("georadius", -6, |call| search(call, Grammar::AroundPoint))
+        .tells(Events::Sets(&["georadiusstore"]))
         .summary("Returns or stores the members within a distance of a place.")
         .keys(&keys_with_options_from(6))
         .keys_found_by(keys_of_radius),
@@ -29,6 +30,7 @@ pub const COMMANDS: &[Command] = &[
         .summary("Returns the members within a distance of a place.")
         .costly(),
     storer("georadiusbymember", -5, |call| search(call, Grammar::AroundMember))
+        .tells(Events::Sets(&["georadiusstore"]))
         .summary("Returns or stores the members within a distance of one of them.")
         .keys(&keys_with_options_from(5))
         .keys_found_by(keys_of_radius),

@@ -1,0 +1,174 @@
+//! One run of a script or a function, as one transaction.
+
+use std::mem;
+
+use almandine_core::durable::Standing;
+use almandine_core::{Access, Busy};
+use smallvec::SmallVec;
+
+use super::lua::{Abort, Code, Host, Inputs};
+use super::running::Ticket;
+use super::{Interpreter, ScriptFlags};
+use crate::dispatch::{Call, CommandError, Flags, Nested, Outcome, Reach, report, resolve};
+use crate::lane::Stop;
+use crate::resp::{Reply, Version};
+
+/// So many commands run before a script first looks at the clock.
+const UNTIMED_COMMANDS: usize = 8;
+
+/// A script may take the store beyond its cap by half of that, or by this much if that is more.
+const LEAST_GROWTH_BYTES: u64 = 32 << 20;
+
+/// What is to be run, and how.
+pub struct Invocation {
+    pub code: Code,
+    pub is_function: bool,
+    /// `None` if it has declared nothing.
+    pub flags: Option<ScriptFlags>,
+    pub roams: bool,
+    /// The number of keys, which follow that argument.
+    pub keys: usize,
+}
+
+struct Run<'r, 'a> {
+    call: &'r mut Call<'a>,
+    is_function: bool,
+    may_write: bool,
+    /// Whether a first write that may need memory is refused.
+    is_full: bool,
+    has_written: bool,
+    commands: usize,
+    grown_before: i64,
+    ticket: Option<Ticket<'a>>,
+    reply: &'r mut Reply,
+}
+
+pub fn run(call: &mut Call<'_>, interpreter: &mut Interpreter, invocation: Invocation) -> Outcome {
+    let Invocation { code, is_function, flags, roams, keys } = invocation;
+    let (is_read_only, declared) = (call.command.flags.contains(Flags::READONLY), flags.unwrap_or_default());
+    let is_full = call.lane().is_full.get() && !declared.contains(ScriptFlags::ALLOW_OOM);
+    if flags.is_some() && !declared.contains(ScriptFlags::NO_WRITES) {
+        if is_read_only {
+            return Err(CommandError::Fixed("ERR Can not execute a script with write flag using *_ro command."));
+        }
+        call.check_standing(call.service.durability.standing(), Flags::WRITE)?;
+        if is_full {
+            return Err(call.lack_of_room());
+        }
+    }
+    let locks: SmallVec<[_; 8]> = (3..3 + keys).map(|at| (call.key(at).hash(), Access::Write)).collect();
+    call.lock(&locks, if roams { Reach::Roaming } else { Reach::Keys })?;
+
+    let (keys, arguments) = call.args[3..].split_at(keys);
+    let (database, grown_before, memory_bytes) =
+        (call.client.database, call.store.grown_bytes(), call.limits.script_bytes);
+    let may_write = !is_read_only && !declared.contains(ScriptFlags::NO_WRITES);
+    let Interpreter { lua, reply, .. } = interpreter;
+    reply.follow(call.reply);
+    reply.set_limit(memory_bytes);
+    let mut run = Run {
+        call,
+        is_function,
+        may_write,
+        is_full,
+        has_written: false,
+        commands: 0,
+        grown_before,
+        ticket: None,
+        reply,
+    };
+    let result = lua.run(&code, Inputs { keys, arguments, are_globals: !is_function }, memory_bytes, &mut run);
+    drop(run);
+    call.client.database = database;
+    if roams && call.may_wait() {
+        // So that the next one need not wait for this one's reply to be written.
+        call.store.unlock();
+    }
+    lua.reply_with(result, call.reply)
+}
+
+impl Run<'_, '_> {
+    fn killed(&self) -> Abort {
+        Abort(match self.is_function {
+            true => "ERR Script killed by user with FUNCTION KILL.",
+            false => "ERR Script killed by user with SCRIPT KILL.",
+        })
+    }
+
+    fn stop(&mut self, why: Stop) -> Result<(), Abort> {
+        let Call { service, args, limits, .. } = *self.call;
+        let request = || self.is_function.then(|| args.iter().map(|argument| argument.to_vec()).collect());
+        let ticket = self.ticket.get_or_insert_with(|| service.scripts.running.enter(request(), self.has_written));
+        self.call.lane().stop(why, Some(&self.call.store));
+        if ticket.may_go_on(limits.busy_millis) { Ok(()) } else { Err(self.killed()) }
+    }
+
+    fn check<'w>(&self, args: &'w [&'w [u8]]) -> Result<Nested<'w>, CommandError> {
+        let call = &*self.call;
+        let named =
+            call.service.table.find(args[0]).ok_or(CommandError::Fixed("ERR Unknown command called from script"))?;
+        let command =
+            resolve(Some(named), args).map_err(|error| match error.message().starts_with(b"ERR wrong number") {
+                true => CommandError::Fixed("ERR Wrong number of args calling command from script"),
+                false => error,
+            })?;
+        let nested = call.nested(command, args)?;
+        if !self.may_write && (command.flags.contains(Flags::WRITE) || command.has_effects) {
+            return Err(CommandError::Fixed("ERR Write commands are not allowed from read-only scripts."));
+        }
+        if !self.has_written && command.flags.contains(Flags::WRITE) {
+            if call.service.durability.standing() != Standing::Open {
+                call.check_standing(call.service.durability.standing(), command.flags)?;
+            }
+            if self.is_full && command.flags.contains(Flags::DENYOOM) {
+                return Err(call.lack_of_room());
+            }
+        }
+        let (cap, grown) = (call.limits.cap.bytes, (call.store.grown_bytes() - self.grown_before).max(0) as u64);
+        if cap > 0 && grown > (cap / 2).max(LEAST_GROWTH_BYTES) && !nested.keys.is_empty() && !command.only_removes() {
+            return Err(CommandError::Fixed("OOM the script has added more than half of maxmemory"));
+        }
+        if call.store.pending_bytes() > call.limits.query_buffer_bytes {
+            return Err(CommandError::Fixed("ERR the script's transaction is larger than client-query-buffer-limit"));
+        }
+        Ok(nested)
+    }
+}
+
+impl Host for Run<'_, '_> {
+    fn command(&mut self, args: &[&[u8]], version: Version, to: &mut Vec<u8>) -> Result<(), Abort> {
+        self.commands += 1;
+        if self.commands > UNTIMED_COMMANDS {
+            self.tick()?;
+        }
+        match self.check(args) {
+            Ok(nested) => {
+                while let Err(Busy) = self.call.try_to_extend(&nested.keys, nested.reach) {
+                    self.stop(Stop::Blocked)?;
+                }
+                let is_first_write =
+                    nested.command.flags.contains(Flags::WRITE) && !mem::replace(&mut self.has_written, true);
+                if is_first_write && self.ticket.as_ref().is_some_and(|ticket| !ticket.may_write()) {
+                    return Err(self.killed());
+                }
+                self.reply.version = version;
+                self.call.run_nested(&nested, self.reply);
+            }
+            Err(error) => report(self.reply, self.call.store.place, &error),
+        }
+        if self.reply.has_overflowed() {
+            self.reply.move_to(to);
+            self.reply.error(b"OOM the command's reply is larger than lua-script-memory-limit");
+        }
+        self.reply.move_to(to);
+        Ok(())
+    }
+
+    fn tick(&mut self) -> Result<(), Abort> {
+        if self.call.lane().is_tired() { self.stop(Stop::Tired) } else { Ok(()) }
+    }
+
+    fn has_command(&self, name: &[u8]) -> bool {
+        self.call.service.table.find(name).is_some()
+    }
+}
