@@ -1,5 +1,6 @@
 //! Tests that need other programs: Valkey as the reference, and Redis's clients as users. `scripts/peers` fetches them.
 
+mod applications;
 mod blocking;
 mod clients;
 mod command_table;
