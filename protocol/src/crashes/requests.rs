@@ -207,6 +207,8 @@ fn every_command_that_writes_is_sent() {
         .collect();
     let table = Table::new(crate::commands::FAMILIES);
     let commands = table.listed().flat_map(|listed| listed.command.subcommands.iter().chain([listed.command]));
-    let writers = commands.filter(|command| command.flags.contains(Flags::WRITE));
+    // The model knows of keys alone.
+    let writers =
+        commands.filter(|command| command.flags.contains(Flags::WRITE) && !command.name.starts_with("function|"));
     assert_eq!(writers.map(|command| command.name).filter(|&name| !sent.contains(name)).collect::<Vec<_>>(), [""; 0]);
 }
