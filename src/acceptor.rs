@@ -1,22 +1,26 @@
 //! Accepting connections, on the main thread, until the server is told to stop.
 
+use std::ffi::c_int;
 use std::io::{self, ErrorKind, Read, Write};
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use almandine_core::durable::Closing;
 use almandine_protocol::Service;
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::Errno;
-use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 
+use crate::controls::Controls;
 use crate::listener::Listener;
+use crate::settings::closing;
 
 /// The most connections taken from one listener before the others, and the order to stop, get a look.
 const BURST: usize = 256;
+const SIGNALS: [c_int; 3] = [SIGHUP, SIGINT, SIGTERM];
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(10);
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
@@ -34,8 +38,10 @@ pub struct Acceptor {
     listeners: Vec<Listener>,
     /// Readable once the server is to stop.
     stop: UnixStream,
-    /// Readable after SIGTERM or SIGINT.
+    controls: Controls,
+    /// Readable after any of `SIGNALS`, which has then set its flag.
     signals: UnixStream,
+    flags: [Arc<AtomicBool>; 3],
     _raised: UnixStream,
     /// Given up for a moment when descriptors have run out, so that a client can be accepted and told so.
     spare: Option<OwnedFd>,
@@ -43,20 +49,26 @@ pub struct Acceptor {
 }
 
 impl Acceptor {
-    /// If it `takes_signals`, SIGTERM and SIGINT do what SHUTDOWN does from here on.
-    pub fn new(listeners: Vec<Listener>, takes_signals: bool) -> io::Result<(Self, StopButton)> {
+    /// If it `takes_signals`, SIGTERM and SIGINT do what SHUTDOWN does from here on, and SIGHUP has files opened again.
+    pub fn new(listeners: Vec<Listener>, controls: Controls, takes_signals: bool) -> io::Result<(Self, StopButton)> {
         let (stop, button) = UnixStream::pair()?;
         button.set_nonblocking(true)?;
         let (signals, raised) = UnixStream::pair()?;
+        let flags: [Arc<AtomicBool>; 3] = Default::default();
         if takes_signals {
-            for signal in [SIGTERM, SIGINT] {
+            for (signal, flag) in SIGNALS.into_iter().zip(&flags) {
+                // A signal's actions run in this order.
+                signal_hook::flag::register(signal, Arc::clone(flag))?;
                 signal_hook::low_level::pipe::register(signal, raised.try_clone()?)?;
             }
             // A write past the limit on file sizes then fails, as on a full disk, and does not end the process.
             signal_hook::flag::register(SIGXFSZ, Arc::default())?;
         }
         let spare = Some(stop.try_clone()?.into());
-        Ok((Self { listeners, stop, signals, _raised: raised, spare, last_warning: None }, StopButton(button)))
+        Ok((
+            Self { listeners, stop, controls, signals, flags, _raised: raised, spare, last_warning: None },
+            StopButton(button),
+        ))
     }
 
     /// Hands connections to `service` until the button is pressed. Then it closes the listeners.
@@ -72,17 +84,31 @@ impl Acceptor {
                 return Ok(());
             }
             if ready.pop_if(|number| *number > self.listeners.len()).is_some() && self.signals.read(&mut [0; 64])? > 0 {
-                tracing::info!("a signal asks the server to stop");
-                service.shut_down(Closing::default(), None);
+                let raised =
+                    SIGNALS.into_iter().zip(&self.flags).filter(|(_, flag)| flag.swap(false, Ordering::SeqCst));
+                raised.for_each(|(signal, _)| self.heed(signal, service));
             }
             ready.into_iter().for_each(|number| self.accept_from(number, service));
         }
     }
 
+    fn heed(&self, signal: c_int, service: &Arc<Service>) {
+        if signal == SIGHUP {
+            return self.controls.reopen_files();
+        }
+        tracing::info!("a signal asks the server to stop");
+        let settings = self.controls.settings.current();
+        let closing =
+            closing(if signal == SIGINT { &settings.shutdown_on_sigint } else { &settings.shutdown_on_sigterm });
+        drop(settings);
+        service.shut_down(closing, None);
+    }
+
     fn accept_from(&mut self, number: usize, service: &Service) {
+        let is_tls = matches!(self.listeners[number], Listener::Tls(..));
         for _ in 0..BURST {
-            match self.listeners[number].accept() {
-                Ok((socket, endpoints)) => service.admit(socket, endpoints),
+            match self.listeners[number].accept(|| self.controls.settings.current().tcp_keepalive) {
+                Ok((socket, endpoints)) => service.admit(socket, endpoints, is_tls.then(|| self.controls.tls())),
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return,
                 Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
                 Err(error) => return self.recover(number, service, &error),
@@ -99,7 +125,7 @@ impl Acceptor {
         let lacks_descriptors = matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE));
         if !lacks_descriptors || self.spare.take().is_none() {
             thread::sleep(PAUSE_AFTER_ERROR);
-        } else if let Ok((socket, _)) = self.listeners[number].accept() {
+        } else if let Ok((socket, _)) = self.listeners[number].accept(|| 0) {
             service.refuse(socket, "max number of clients reached: the server has run out of file descriptors");
         }
         if self.spare.is_none() {

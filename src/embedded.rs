@@ -24,8 +24,9 @@ pub struct Builder {
 impl Builder {
     /// Gives one of the program's settings, by its name and in its syntax.
     ///
-    /// With `dir`, the data is recovered from there and saved there. With `port` or `unixsocket`, it is served there. `loglevel` has
-    /// no effect: the lines go to the process's own `tracing` subscriber.
+    /// With `dir`, the data is recovered from there and saved there. With `port` or `unixsocket`, it is served there. The log goes
+    /// to the process's own `tracing` subscriber, and the process stays the caller's, so the settings for the log, `daemonize`,
+    /// `pidfile`, `supervised` and those for signals have no effect.
     pub fn set(mut self, name: &str, value: impl Into<String>) -> Self {
         self.settings.push((name.into(), value.into()));
         self

@@ -26,15 +26,21 @@
 mod acceptor;
 mod check;
 mod client;
+mod controls;
 mod descriptors;
 mod embedded;
 mod failure;
 mod listener;
 mod loader;
 mod logging;
+mod metrics;
+mod process;
 mod server;
 mod settings;
+mod tls;
+mod transfer;
 
+use std::io::Write;
 use std::process::ExitCode;
 
 pub use almandine_core as store;
@@ -48,8 +54,13 @@ use almandine_runtime_monoio::Monoio as Runtime;
 pub use crate::client::{Client, ClientError};
 pub use crate::embedded::{Almandine, Builder};
 pub use crate::failure::Failure;
+use crate::logging::Log;
+use crate::process::{PidFile, Systemd, daemon};
 use crate::server::{Role, Server};
-use crate::settings::Task;
+#[cfg(fuzzing)]
+#[doc(hidden)]
+pub use crate::settings::fuzzing::{parse_redis_conf, parse_toml};
+use crate::settings::{Settings, Supervision, Task};
 
 #[cfg(not(any(feature = "monoio", feature = "glommio")))]
 compile_error!("choose a runtime: the default features, or `--no-default-features --features glommio`");
@@ -97,9 +108,45 @@ pub fn run(modules: impl IntoIterator<Item = extension::Module>) -> ExitCode {
 fn try_to_run(modules: Vec<extension::Module>) -> Result<ExitCode, Failure> {
     let (settings, warnings) = match Task::load()? {
         Task::Serve(settings, warnings) => (*settings, warnings),
+        Task::List(settings, warnings) => return list(&settings, &warnings),
         Task::Check { dir, repair } => return check::run(&dir, repair.as_deref()),
+        Task::Transfer(transfer) => return transfer.run(),
     };
-    let log = logging::Log::start(settings.loglevel);
+    let is_supervised = Systemd::find(settings.supervised).is_some();
+    if settings.daemonize && !is_supervised && !daemon::is_second_process() {
+        return daemon::start(&settings);
+    }
+    let log = Log::start(&settings)?;
     warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-    Server::start::<Runtime>(settings, modules, Role::Program(log))?.serve().map(|()| ExitCode::SUCCESS)
+    if settings.supervised == Supervision::Systemd && !is_supervised {
+        tracing::warn!("supervised is systemd, but NOTIFY_SOCKET is not set: the unit needs Type=notify");
+    }
+    if daemon::is_second_process() && settings.logfile.is_none() {
+        tracing::warn!("a daemon has no log unless it is given a logfile");
+    }
+    serve(settings, modules, log.clone()).map(|()| ExitCode::SUCCESS).inspect_err(|failure| log.note(failure))
+}
+
+fn serve(settings: Settings, modules: Vec<extension::Module>, log: Log) -> Result<(), Failure> {
+    let pid_path = settings.pidfile.as_ref().map(|path| settings.dir.join(path));
+    let server = Server::start::<Runtime>(settings, modules, Role::Program(log))?;
+    // Only now, so that a second server which cannot start leaves the first one's file alone.
+    let _pid_file = pid_path.map(PidFile::write);
+    if daemon::is_second_process() {
+        daemon::detach().unwrap_or_else(|error| tracing::warn!("cannot leave the terminal: {error}"));
+    }
+    server.serve()
+}
+
+/// `--check-config`.
+fn list(settings: &Settings, warnings: &[String]) -> Result<ExitCode, Failure> {
+    tls::Certificates::load(settings)?;
+    // A rule may name a module's command, and no module is loaded for a check.
+    if settings.loadmodule.is_empty() {
+        let mut access = settings.access();
+        access.file = access.file.map(|path| settings.dir.join(path));
+        access.check().map_err(server::bad_users)?;
+    }
+    warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+    Ok(u8::from(std::io::stdout().write_all(settings.listing().as_bytes()).is_err()).into())
 }

@@ -15,14 +15,15 @@ use rustix::io::Errno;
 use socket2::{Domain, SockAddr, SockRef, Socket, TcpKeepalive, Type};
 
 use crate::failure::Failure;
-use crate::settings::Settings;
+use crate::settings::{BindAddress, Settings};
 
-/// A connection that has been silent for this long is probed, so that a peer which has vanished is noticed.
-const KEEPALIVE: Duration = Duration::from_secs(300);
+/// The longest silence that Linux can wait for before it probes a connection.
+const MAX_KEEPALIVE_SECONDS: u32 = 32_767;
 
 /// A socket that never blocks in `accept`.
 pub enum Listener {
     Tcp(TcpListener, SocketAddr),
+    Tls(TcpListener, SocketAddr),
     /// Its file is removed on drop.
     Unix(UnixListener, PathBuf),
 }
@@ -30,23 +31,44 @@ pub enum Listener {
 impl Listener {
     /// Opens all that the settings ask for.
     pub fn open_all(settings: &Settings) -> Result<Vec<Self>, Failure> {
-        let mut listeners = Vec::new();
-        for bind in settings.bind.iter().filter(|_| settings.port != 0) {
-            let address = SocketAddr::new(bind.ip, settings.port);
-            match Self::tcp(address, settings.tcp_backlog) {
-                Ok(listener) => listeners.push(listener),
-                Err(error) if bind.optional && is_missing_address(&error) => {
-                    tracing::info!("not listening on {address}, which this machine lacks");
-                }
-                Err(error) => return Err(cannot_listen(address, &error, "--port or --bind")),
-            }
-        }
+        let open = |kind, port, flags| Self::open_port(kind, &settings.bind, port, settings.tcp_backlog, flags);
+        let mut listeners = open(Self::Tcp, settings.port, "--port or --bind")?;
+        listeners.extend(open(Self::Tls, settings.tls_port, "--tls-port or --bind")?);
         if let Some(path) = &settings.unixsocket {
             let listener = Self::unix(path, settings.unixsocketperm, settings.tcp_backlog);
             listeners.push(listener.map_err(|error| cannot_listen(path.display(), &error, "--unixsocket"))?);
         }
-        if listeners.is_empty() && settings.port != 0 {
-            return Err(Failure::new("there is no address to listen on", "give --bind one that this machine has"));
+        Ok(listeners)
+    }
+
+    /// Those for `metrics-port`.
+    pub fn open_for_metrics(settings: &Settings) -> Result<Vec<Self>, Failure> {
+        let Settings { metrics_bind, metrics_port, tcp_backlog, .. } = settings;
+        Self::open_port(Self::Tcp, metrics_bind, *metrics_port, *tcp_backlog, "--metrics-port or --metrics-bind")
+    }
+
+    /// None for port 0.
+    fn open_port(
+        kind: fn(TcpListener, SocketAddr) -> Self,
+        binds: &[BindAddress],
+        port: u16,
+        backlog: i32,
+        flags: &str,
+    ) -> Result<Vec<Self>, Failure> {
+        let mut listeners = Vec::new();
+        for bind in binds.iter().filter(|_| port != 0) {
+            let address = SocketAddr::new(bind.ip, port);
+            match Self::tcp(address, backlog) {
+                Ok(listener) => listeners.push(kind(listener, address)),
+                Err(error) if bind.optional && is_missing_address(&error) => {
+                    tracing::info!("not listening on {address}, which this machine lacks");
+                }
+                Err(error) => return Err(cannot_listen(address, &error, flags)),
+            }
+        }
+        if listeners.is_empty() && port != 0 {
+            let help = format!("choose one that this machine has, with {flags}");
+            return Err(Failure::new("there is no address to listen on", help));
         }
         Ok(listeners)
     }
@@ -58,7 +80,7 @@ impl Listener {
         Ok(Self::Tcp(listener, address))
     }
 
-    fn tcp(address: SocketAddr, backlog: i32) -> io::Result<Self> {
+    fn tcp(address: SocketAddr, backlog: i32) -> io::Result<TcpListener> {
         let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
         socket.set_reuse_address(true)?;
         if address.is_ipv6() {
@@ -66,7 +88,7 @@ impl Listener {
         }
         socket.bind(&address.into())?;
         socket.listen(backlog)?;
-        Ok(Self::Tcp(socket.into(), address))
+        Ok(socket.into())
     }
 
     fn unix(path: &Path, mode: u32, backlog: i32) -> io::Result<Self> {
@@ -86,13 +108,19 @@ impl Listener {
         Ok(listener)
     }
 
-    pub fn accept(&self) -> io::Result<(OwnedFd, Endpoints)> {
+    /// A TCP connection is probed once it has been silent for `keepalive_seconds`, unless that is 0. It is asked for after the
+    /// accept, so that a connection made after a change gets the new value.
+    pub fn accept(&self, keepalive_seconds: impl FnOnce() -> u32) -> io::Result<(OwnedFd, Endpoints)> {
         match self {
-            Self::Tcp(listener, _) => {
+            Self::Tcp(listener, _) | Self::Tls(listener, _) => {
                 let (socket, peer) = listener.accept()?;
                 socket.set_nodelay(true)?;
-                let keepalive = TcpKeepalive::new().with_time(KEEPALIVE).with_interval(KEEPALIVE / 3).with_retries(3);
-                SockRef::from(&socket).set_tcp_keepalive(&keepalive)?;
+                if let seconds @ 1.. = keepalive_seconds() {
+                    let time = Duration::from_secs(seconds.min(MAX_KEEPALIVE_SECONDS).into());
+                    let keepalive =
+                        TcpKeepalive::new().with_time(time).with_interval((time / 3).max(Duration::from_secs(1)));
+                    SockRef::from(&socket).set_tcp_keepalive(&keepalive.with_retries(3))?;
+                }
                 let endpoints = Endpoints::tcp(peer, socket.local_addr()?);
                 Ok((socket.into(), endpoints))
             }
@@ -116,7 +144,7 @@ fn cannot_listen(address: impl fmt::Display, error: &io::Error, flags: &str) -> 
 impl AsFd for Listener {
     fn as_fd(&self) -> BorrowedFd<'_> {
         match self {
-            Self::Tcp(listener, _) => listener.as_fd(),
+            Self::Tcp(listener, _) | Self::Tls(listener, _) => listener.as_fd(),
             Self::Unix(listener, _) => listener.as_fd(),
         }
     }
@@ -126,6 +154,7 @@ impl fmt::Display for Listener {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Tcp(_, address) => address.fmt(formatter),
+            Self::Tls(_, address) => write!(formatter, "{address} (TLS)"),
             Self::Unix(_, path) => path.display().fmt(formatter),
         }
     }

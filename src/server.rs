@@ -17,10 +17,14 @@ use almandine_protocol::{Configuration, Host, Module, Service, Worker};
 use rustix::fs::{Access, AtFlags, CWD, accessat};
 
 use crate::acceptor::{Acceptor, StopButton};
+use crate::controls::Controls;
 use crate::failure::Failure;
 use crate::listener::Listener;
 use crate::logging::Log;
+use crate::metrics::Metrics;
+use crate::process::Systemd;
 use crate::settings::{self, LiveSettings, Settings};
+use crate::tls::Certificates;
 use crate::{descriptors, loader};
 
 pub const RESOURCES_HELP: &str =
@@ -44,6 +48,8 @@ pub struct Server {
     pub service: Arc<Service>,
     pub store: Store,
     acceptor: Acceptor,
+    _metrics: Metrics,
+    systemd: Option<Systemd>,
     workers: Vec<JoinHandle<io::Result<()>>>,
     keepers: Threads,
     tiered: Option<Arc<Tiered>>,
@@ -63,6 +69,8 @@ impl Server {
             Role::Embedded { has_folder, listeners } => (None, has_folder.then(|| settings.dir.clone()), listeners),
         };
         let is_program = log.is_some();
+        let systemd = Systemd::find(settings.supervised).filter(|_| is_program);
+        let certificates = Certificates::load(&settings)?;
         let driver = choose_driver::<R>(settings.io_driver)?;
         let threads = NonZeroUsize::new(settings.threads).or(thread::available_parallelism().ok());
         let threads = threads.unwrap_or(NonZeroUsize::MIN);
@@ -70,6 +78,20 @@ impl Server {
             fit_clients(&mut settings, threads);
         }
         let (device, tiered) = open_device(&settings, folder.as_deref())?;
+        // Before an import: if Redis still has the port, its files are not its last.
+        let mut listeners = Listener::open_all(&settings)?;
+        listeners.extend(adopted.into_iter().map(Listener::adopt).collect::<Result<Vec<_>, _>>()?);
+        let addresses = listeners.iter().map(Listener::to_string).collect::<Vec<_>>().join(", ");
+        let metrics_listeners = Listener::open_for_metrics(&settings)?;
+        if let Some(folder) = &folder {
+            let names = crate::transfer::RedisNames {
+                dbfilename: settings.dbfilename.clone().into(),
+                appenddirname: settings.appenddirname.clone().into(),
+                appendfilename: settings.appendfilename.clone().into(),
+                appendonly: settings.appendonly,
+            };
+            crate::transfer::at_first_start(&*device, folder, &names)?;
+        }
         let store = open_store(&settings, &*device)?;
         if is_program {
             store.own_process();
@@ -79,34 +101,34 @@ impl Server {
 
         warn_if_unwritable(&settings);
 
-        let mut listeners = Listener::open_all(&settings)?;
-        listeners.extend(adopted.into_iter().map(Listener::adopt).collect::<Result<Vec<_>, _>>()?);
-        let addresses = listeners.iter().map(Listener::to_string).collect::<Vec<_>>().join(", ");
-        let (acceptor, stop) = Acceptor::new(listeners, is_program)
+        let config_file = settings.config_file.clone();
+        let controls = Controls::new(settings, certificates, log, threads);
+        let settings = Arc::clone(&controls.settings);
+        let (acceptor, stop) = Acceptor::new(listeners, controls, is_program)
             .map_err(|error| Failure::new(format!("cannot prepare for signals: {error}"), RESOURCES_HELP))?;
         let stop = Arc::new(stop);
 
-        let host = Program {
-            runtime: (R::NAME, driver),
-            config_file: settings.config_file.clone(),
-            settings: live_settings(settings, log, threads),
-            stop: Arc::clone(&stop),
-            is_program,
-        };
+        let host = Program { runtime: (R::NAME, driver), config_file, settings, stop: Arc::clone(&stop), is_program };
         let (service, workers) = Service::new(store.clone(), durability.clone(), Box::new(host), threads);
         modules.into_iter().try_for_each(|module| service.load(module)).map_err(|why| cannot_load("a module", &why))?;
+        service.load_users().map_err(bad_users)?;
         let start = |(number, worker)| start_worker::<R>(number, worker, driver, Arc::clone(&stop));
         let workers = workers.into_iter().enumerate().map(start).collect::<io::Result<Vec<_>>>();
         let workers = workers
             .map_err(|error| Failure::new(format!("cannot start a worker: {error}"), RESOURCES_HELP))
             .inspect_err(|_| service.stop())?;
 
-        let (refused, refusal) = mpsc::channel();
+        let metrics = Metrics::start(metrics_listeners, Arc::clone(&service), durability.clone())
+            .map_err(|error| Failure::new(format!("cannot start a thread: {error}"), RESOURCES_HELP))
+            .inspect_err(|_| service.stop())?;
+
+        let ((refused, refusal), supervisor) = (mpsc::channel(), systemd.clone());
         let recovered = move |outcome: Result<(), Refusal>| match outcome {
             Ok(()) if durability.status().loading.is_some() => {}
             Ok(()) => {
                 let version = env!("CARGO_PKG_VERSION");
                 tracing::info!(runtime = %R::NAME, io = %driver, threads, "Almandine {version} is ready on {addresses}");
+                supervisor.inspect(|systemd| systemd.tell("READY=1"));
             }
             Err(refusal) => refused.send(refusal).map_or((), |()| stop.press()),
         };
@@ -120,7 +142,9 @@ impl Server {
                 keepers.join();
                 Err(refusal.into())
             }
-            Err(_) => Ok(Self { service, store, acceptor, workers, keepers, tiered, refusal }),
+            Err(_) => {
+                Ok(Self { service, store, acceptor, _metrics: metrics, systemd, workers, keepers, tiered, refusal })
+            }
         }
     }
 
@@ -128,6 +152,7 @@ impl Server {
     pub fn serve(self) -> Result<(), Failure> {
         let accepted = self.acceptor.run(&self.service);
         tracing::info!("stopping");
+        self.systemd.inspect(|systemd| systemd.tell("STOPPING=1"));
         self.service.stop();
         let served = self.workers.into_iter().map(join).fold(accepted, Result::and);
         // The store has closed already, unless a worker or the acceptor has failed.
@@ -179,6 +204,10 @@ fn warn_if_unwritable(settings: &Settings) {
     }
 }
 
+pub fn bad_users(why: String) -> Failure {
+    Failure::new(why, "mend the users; docs/security.md has their rules")
+}
+
 fn cannot_load(what: &str, why: &str) -> Failure {
     Failure::new(format!("cannot load {what}: {why}"), "docs/extending.md says what a module must be")
 }
@@ -228,22 +257,6 @@ fn open_store(settings: &Settings, device: &dyn Device) -> Result<Store, Failure
     Store::open(options).map_err(|error| Failure::new(error.to_string(), "check --index, --index-max-size and --page"))
 }
 
-fn live_settings(settings: Settings, log: Option<Log>, threads: NonZeroUsize) -> LiveSettings {
-    let granted = settings.maxclients;
-    let apply = move |next: &Settings| {
-        let Some(log) = &log else { return Ok(()) };
-        let fitting = granted.max(descriptors::make_room(next.maxclients, threads.get()));
-        if fitting < next.maxclients {
-            return Err(format!(
-                "The operating system is not able to handle the specified number of clients, try with {fitting}"
-            ));
-        }
-        log.set_level(next.loglevel);
-        Ok(())
-    };
-    LiveSettings::new(settings, Box::new(apply))
-}
-
 /// Returns once the worker serves. If it ends, for whatever reason, the whole server stops.
 fn start_worker<R: Runtime>(
     number: usize,
@@ -270,7 +283,7 @@ fn join(worker: JoinHandle<io::Result<()>>) -> io::Result<()> {
 
 /// The process, as the service sees it.
 struct Program {
-    settings: LiveSettings,
+    settings: Arc<LiveSettings>,
     runtime: (&'static str, IoDriver),
     config_file: Option<PathBuf>,
     stop: Arc<StopButton>,
@@ -279,7 +292,7 @@ struct Program {
 
 impl Host for Program {
     fn configuration(&self) -> &dyn Configuration {
-        &self.settings
+        &*self.settings
     }
 
     fn runtime(&self) -> (&'static str, IoDriver) {

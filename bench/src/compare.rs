@@ -33,6 +33,9 @@ pub struct Options {
     /// The length of one run
     #[arg(long, default_value = "2", value_parser = crate::seconds)]
     seconds: Duration,
+    /// Measure each Almandine build over TLS too
+    #[arg(long)]
+    tls: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -77,7 +80,9 @@ impl fmt::Display for Row {
 pub fn main(options: &Options) -> Result<()> {
     let dataset = options.dataset;
     options.lineup.check(dataset)?;
-    let contenders = options.lineup.contenders(&[Peer::Valkey, Peer::Redis])?;
+    let mut contenders = options.lineup.contenders(&[Peer::Valkey, Peer::Redis])?;
+    let builds = contenders.iter().filter(|contender| options.tls && contender.kind == Kind::Almandine);
+    contenders.extend(builds.map(Contender::over_tls).collect::<Vec<_>>());
     let core = split_cores()?;
     let servers = contenders.iter().map(|contender| contender.start(Some(core))).collect::<Result<Vec<_>>>()?;
     for (contender, server) in contenders.iter().zip(&servers) {
@@ -136,7 +141,8 @@ fn measure(row: Row, contenders: &[Contender], servers: &[Server], options: &Opt
     let mut runs: Vec<Vec<Measurement>> = servers.iter().map(|_| Vec::new()).collect();
     for run in 1..=options.runs {
         for ((contender, server), runs) in contenders.iter().zip(servers).zip(&mut runs) {
-            let measurement = Connections::tcp(server.address(), row.connections)
+            let measurement = contender
+                .connect(server, row.connections)
                 .and_then(|connections| connections.drive(pool.endless(), Some(options.seconds)))
                 .with_context(|| contender.failure(server))?;
             eprintln!("{row}, run {run}: {} {:.3} million a second", contender.name, measurement.per_second() / 1e6);

@@ -7,15 +7,16 @@ use std::net::{TcpStream, ToSocketAddrs};
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use almandine_harness::PATIENCE;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use hdrhistogram::Histogram;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::io::Errno;
-use rustix::net::{RecvFlags, SendFlags, recv, send};
+use rustls::ClientConfig;
 
+use crate::wire::Wire;
 use crate::workload::{Batch, MARK};
 
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(3);
@@ -58,22 +59,30 @@ impl Measurement {
 }
 
 /// Open connections to one server.
-pub struct Connections(Vec<OwnedFd>);
+pub struct Connections(Vec<Wire>);
 
 impl Connections {
     pub fn tcp(address: impl ToSocketAddrs, count: usize) -> Result<Self> {
+        Self::secured(address, count, None)
+    }
+
+    /// Over TLS, if there is a `config`.
+    pub fn secured(address: impl ToSocketAddrs, count: usize, config: Option<&Arc<ClientConfig>>) -> Result<Self> {
         Self::open(count, || {
             let stream = TcpStream::connect(&address)?;
             stream.set_nodelay(true)?;
-            Ok(stream.into())
+            match config {
+                Some(config) => Wire::tls(stream, config),
+                None => Ok(OwnedFd::from(stream).into()),
+            }
         })
     }
 
     pub fn unix(path: &Path, count: usize) -> Result<Self> {
-        Self::open(count, || Ok(UnixStream::connect(path)?.into()))
+        Self::open(count, || Ok(OwnedFd::from(UnixStream::connect(path)?).into()))
     }
 
-    fn open(count: usize, connect: impl Fn() -> Result<OwnedFd>) -> Result<Self> {
+    fn open(count: usize, connect: impl Fn() -> Result<Wire>) -> Result<Self> {
         (0..count).map(|_| connect()).collect::<Result<_>>().map(Self)
     }
 
@@ -85,7 +94,7 @@ impl Connections {
         duration: Option<Duration>,
     ) -> Result<Measurement> {
         let mut flights: Vec<Option<Flight>> = self.0.iter().map(|_| None).collect();
-        let mut watched: Vec<PollFd> = self.0.iter().map(|socket| PollFd::new(socket, PollFlags::IN)).collect();
+        let mut watched: Vec<PollFd> = self.0.iter().map(|wire| PollFd::new(&wire.socket, PollFlags::IN)).collect();
         let mut buffer = vec![0; 256 << 10];
         let patience = Timespec::try_from(PATIENCE)?;
         let (mut operations, mut latencies) = (0, Latencies::new());
@@ -93,12 +102,12 @@ impl Connections {
         let deadline = duration.map(|duration| began + duration);
         let mut progress_due = began + PROGRESS_INTERVAL;
         loop {
-            for ((socket, flight), watch) in self.0.iter().zip(&mut flights).zip(&mut watched) {
+            for ((wire, flight), watch) in self.0.iter().zip(&mut flights).zip(&mut watched) {
                 let ready = watch.revents();
                 if ready.is_empty() && flight.is_some() {
                     continue;
                 }
-                let answered = !(ready - PollFlags::OUT).is_empty() && receive(socket, flight.as_mut(), &mut buffer)?;
+                let answered = !(ready - PollFlags::OUT).is_empty() && receive(wire, flight.as_mut(), &mut buffer)?;
                 let now = Instant::now();
                 if let Some(landed) = flight.take_if(|_| answered) {
                     operations += landed.batch.operations;
@@ -113,8 +122,8 @@ impl Connections {
                         began: now,
                     });
                 }
-                let unsent = flight.as_mut().map_or(Ok(false), |flight| flight.send_more(socket))?;
-                *watch = PollFd::new(socket, if unsent { PollFlags::IN | PollFlags::OUT } else { PollFlags::IN });
+                let unsent = flight.as_mut().map_or(Ok(false), |flight| flight.send_more(wire))?;
+                *watch = PollFd::new(&wire.socket, if unsent { PollFlags::IN | PollFlags::OUT } else { PollFlags::IN });
                 if now >= progress_due {
                     eprintln!("  {:.0} s: {operations} operations", (now - began).as_secs_f64());
                     progress_due = now + PROGRESS_INTERVAL;
@@ -141,25 +150,19 @@ struct Flight<'a> {
 
 impl Flight<'_> {
     /// Sends what the socket takes, and says whether some is left.
-    fn send_more(&mut self, socket: &OwnedFd) -> Result<bool> {
-        if self.sent < self.batch.requests.len() {
-            match send(socket, &self.batch.requests[self.sent..], SendFlags::DONTWAIT | SendFlags::NOSIGNAL) {
-                Ok(count) => self.sent += count,
-                Err(Errno::AGAIN | Errno::INTR) => {}
-                Err(error) => return Err(error).context("cannot send to the server"),
-            }
-        }
-        Ok(self.sent < self.batch.requests.len())
+    fn send_more(&mut self, wire: &Wire) -> Result<bool> {
+        let (sent, has_more) = wire.send(&self.batch.requests[self.sent..]).context("cannot send to the server")?;
+        self.sent += sent;
+        Ok(has_more)
     }
 }
 
 /// Reads once, and says whether that completed the flight.
-fn receive(socket: &OwnedFd, flight: Option<&mut Flight>, buffer: &mut [u8]) -> Result<bool> {
-    let arrived = match recv(socket, &mut *buffer, RecvFlags::DONTWAIT) {
-        Ok((0, _)) => bail!("the server closed the connection"),
-        Ok((count, _)) => &buffer[..count],
-        Err(Errno::AGAIN | Errno::INTR) => return Ok(false),
-        Err(error) => return Err(error).context("cannot receive from the server"),
+fn receive(wire: &Wire, flight: Option<&mut Flight>, buffer: &mut [u8]) -> Result<bool> {
+    let arrived = match wire.receive(buffer).context("cannot receive from the server")? {
+        None => bail!("the server closed the connection"),
+        Some(0) => return Ok(false),
+        Some(count) => &buffer[..count],
     };
     let Some(flight) = flight else { return Err(mismatch(b"", 0, arrived)) };
     if flight.batch.replies == MARK {
@@ -204,7 +207,7 @@ mod tests {
     fn served_by(server: impl FnOnce(UnixStream) + Send + 'static) -> Connections {
         let (near, far) = UnixStream::pair().unwrap();
         thread::spawn(|| server(far));
-        Connections(vec![near.into()])
+        Connections(vec![OwnedFd::from(near).into()])
     }
 
     fn echo() -> Connections {

@@ -1,11 +1,14 @@
 //! Which servers a benchmark measures, and on which cores.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use almandine_harness::{Launch, Server};
+use almandine_harness::{Authority, Launch, Server};
 use anyhow::{Context, Result, bail, ensure};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+use rustls::ClientConfig;
 
+use crate::driver::Connections;
 use crate::workload::Dataset;
 
 #[derive(clap::Args)]
@@ -46,6 +49,8 @@ pub struct Contender {
     pub name: String,
     pub kind: Kind,
     launch: Launch,
+    /// How to reach its second port, if it is measured over TLS.
+    tls: Option<Arc<ClientConfig>>,
 }
 
 fn program(path: &str) -> Result<PathBuf, String> {
@@ -63,7 +68,8 @@ impl Lineup {
     /// The Almandine builds in the order given, then the peers, then the floor.
     pub fn contenders(&self, default_peers: &[Peer]) -> Result<Vec<Contender>> {
         let mut contenders = Vec::new();
-        let mut add = |name: &str, kind, launch| contenders.push(Contender { name: name.to_owned(), kind, launch });
+        let mut add =
+            |name: &str, kind, launch| contenders.push(Contender { name: name.to_owned(), kind, launch, tls: None });
         for (name, path) in &self.servers {
             add(name, Kind::Almandine, Launch::new(path).args(["--save", ""]).args(&self.server_args));
         }
@@ -106,7 +112,29 @@ impl Contender {
 
     /// The same server, with more settings.
     pub fn with(&self, settings: &[&str]) -> Self {
-        Self { name: self.name.clone(), kind: self.kind, launch: self.launch.clone().args(settings) }
+        Self {
+            name: self.name.clone(),
+            kind: self.kind,
+            launch: self.launch.clone().args(settings),
+            tls: self.tls.clone(),
+        }
+    }
+
+    /// The same server, to be measured over TLS 1.3.
+    pub fn over_tls(&self) -> Self {
+        let authority = Authority::new("bench");
+        let tls = Some(authority.client(Some(&authority.issue()), &rustls::version::TLS13));
+        Self {
+            name: format!("{} over TLS", self.name),
+            kind: self.kind,
+            launch: authority.secure(self.launch.clone()),
+            tls,
+        }
+    }
+
+    pub fn connect(&self, server: &Server, count: usize) -> Result<Connections> {
+        let address = if self.tls.is_some() { server.second_address() } else { server.address() };
+        Connections::secured(address, count, self.tls.as_ref())
     }
 
     /// For an error's context: the server's name, and the end of what it printed.

@@ -21,6 +21,7 @@ mod script;
 mod stall;
 mod tier;
 mod types;
+mod wire;
 mod workload;
 
 use std::process::ExitCode;

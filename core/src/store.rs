@@ -189,6 +189,18 @@ impl Store {
         self.shared.hasher.key(database, bytes)
     }
 
+    /// While it is on, a key or an element stays whatever its expiry. For replaying another server's log.
+    #[doc(hidden)]
+    pub fn suspend_expiry(&self, is_on: bool) {
+        self.shared.is_replaying.store(is_on, Ordering::Release);
+    }
+
+    /// In all databases, with any that have expired and are still there.
+    #[doc(hidden)]
+    pub fn key_count(&self) -> u64 {
+        self.shared.keys().keys
+    }
+
     /// Parks the task for a moment after a [`Busy`](crate::Busy), and leaves its thread to other tasks.
     #[doc(hidden)]
     pub async fn pause(&self) {

@@ -44,6 +44,8 @@ pub struct Clock<'a> {
     pub stamp: u32,
     /// Whether a use also adds to a record's heat.
     pub counts_uses: bool,
+    /// Whether a read is a use.
+    pub is_touching: Cell<bool>,
     watermark: &'a AtomicI64,
 }
 
@@ -57,6 +59,7 @@ impl<'a> Clock<'a> {
             now: Cell::new(now),
             stamp: (now.0 / 1000) as u32 & Self::STAMP_MASK,
             counts_uses,
+            is_touching: Cell::new(true),
             watermark: &watermark.0,
         }
     }
@@ -92,6 +95,11 @@ impl<'a> Clock<'a> {
         let now = self.now().0;
         let raised = |watermark: i64| (!(0..LONGEST_LAG_MILLIS).contains(&(watermark - now))).then_some(now);
         let _ = self.watermark.fetch_update(Ordering::Relaxed, Ordering::Relaxed, raised);
+    }
+
+    /// The stamp of so many seconds ago, or of 97 days ago if that is later, which leaves as long until it wraps.
+    pub fn stamp_before(&self, seconds: u64) -> u32 {
+        self.stamp.wrapping_sub(seconds.min((Self::STAMP_MASK / 2).into()) as u32) & Self::STAMP_MASK
     }
 
     /// Seconds since `stamp`, which wraps after 194 days.

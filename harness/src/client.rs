@@ -1,10 +1,13 @@
-//! A blocking client for TCP and Unix sockets.
+//! A blocking client for TCP, TLS and Unix sockets.
 
 use std::io::{self, BufReader, ErrorKind, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpStream};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
+
+use rustls::{ClientConfig, ClientConnection, StreamOwned};
 
 use crate::{PATIENCE, Value, printable};
 
@@ -22,6 +25,7 @@ pub fn encode(wire: &mut Vec<u8>, command: &[impl AsRef<[u8]>]) {
 enum Socket {
     Tcp(TcpStream),
     Unix(UnixStream),
+    Tls(Box<StreamOwned<ClientConnection, TcpStream>>),
 }
 
 macro_rules! on_socket {
@@ -29,13 +33,21 @@ macro_rules! on_socket {
         match $socket {
             Socket::Tcp($stream) => $action,
             Socket::Unix($stream) => $action,
+            Socket::Tls(tls) => {
+                let $stream = &tls.sock;
+                $action
+            }
         }
     };
 }
 
 impl Read for Socket {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        on_socket!(self, stream => stream.read(buffer))
+        match self {
+            Self::Tcp(stream) => stream.read(buffer),
+            Self::Unix(stream) => stream.read(buffer),
+            Self::Tls(stream) => stream.read(buffer),
+        }
     }
 }
 
@@ -49,6 +61,14 @@ impl Client {
         let stream = TcpStream::connect_timeout(&address.into(), PATIENCE)?;
         stream.set_nodelay(true)?;
         Self::new(Socket::Tcp(stream))
+    }
+
+    /// The handshake is made with the first request.
+    pub fn connect_tls(address: SocketAddr, config: &Arc<ClientConfig>) -> io::Result<Self> {
+        let stream = TcpStream::connect_timeout(&address, PATIENCE)?;
+        stream.set_nodelay(true)?;
+        let connection = ClientConnection::new(Arc::clone(config), address.ip().into()).map_err(io::Error::other)?;
+        Self::new(Socket::Tls(Box::new(StreamOwned::new(connection, stream))))
     }
 
     pub fn connect_unix(path: impl AsRef<Path>) -> io::Result<Self> {
@@ -66,6 +86,7 @@ impl Client {
         let socket = match self.socket.get_ref() {
             Socket::Tcp(stream) => Socket::Tcp(stream.try_clone()?),
             Socket::Unix(stream) => Socket::Unix(stream.try_clone()?),
+            Socket::Tls(_) => return Err(ErrorKind::Unsupported.into()),
         };
         Ok(Self { socket: BufReader::new(socket) })
     }
@@ -81,6 +102,7 @@ impl Client {
     pub fn local_address(&self) -> Option<SocketAddr> {
         match self.socket.get_ref() {
             Socket::Tcp(stream) => stream.local_addr().ok(),
+            Socket::Tls(stream) => stream.sock.local_addr().ok(),
             Socket::Unix(_) => None,
         }
     }
@@ -131,7 +153,11 @@ impl Client {
     }
 
     pub fn send_raw(&mut self, bytes: &[u8]) -> io::Result<()> {
-        on_socket!(self.socket.get_mut(), stream => stream.write_all(bytes))
+        match self.socket.get_mut() {
+            Socket::Tcp(stream) => stream.write_all(bytes),
+            Socket::Unix(stream) => stream.write_all(bytes),
+            Socket::Tls(stream) => stream.write_all(bytes).and_then(|()| stream.flush()),
+        }
     }
 
     pub fn receive(&mut self) -> io::Result<Value> {

@@ -5,16 +5,20 @@
 
 mod client;
 mod contents;
+mod payload;
 mod peers;
 mod process;
 mod server;
+mod tls;
 mod value;
 mod wait;
 
 pub use client::{Client, encode};
 pub use contents::Contents;
+pub use payload::{checksum, payload};
 pub use peers::peer;
 pub use rustix::process::Signal;
-pub use server::{Launch, Server, StartError};
+pub use server::{Launch, SECOND_PORT, Server, StartError};
+pub use tls::{Authority, Identity};
 pub use value::{Value, printable};
 pub use wait::{PATIENCE, wait_until};

@@ -15,6 +15,8 @@ use crate::wait::holds_in_time;
 use crate::{Client, PATIENCE, Value, process};
 
 const PORT_PLACEHOLDER: &str = "{port}";
+/// Stands for another free port, such as one for TLS, wherever `{port}` would for the first.
+pub const SECOND_PORT: &str = "{second port}";
 const PORT_ATTEMPTS: usize = 10;
 
 /// How to start a server.
@@ -120,10 +122,11 @@ impl Launch {
     /// Starts the process, and does not wait for it to listen.
     pub fn spawn(&self) -> Server {
         let port = self.port.unwrap_or_else(|| free_port(self.host));
+        let second_port = std::iter::repeat_with(|| free_port(self.host)).find(|&other| other != port).unwrap_or(0);
         let mut port_named = false;
         let mut fill = |text: &str| -> String {
             port_named |= text.contains(PORT_PLACEHOLDER);
-            text.replace(PORT_PLACEHOLDER, &port.to_string())
+            text.replace(PORT_PLACEHOLDER, &port.to_string()).replace(SECOND_PORT, &second_port.to_string())
         };
 
         let dir = tempfile::Builder::new().prefix("almandine-").tempdir().expect("a temporary folder can be made");
@@ -138,13 +141,14 @@ impl Launch {
         for (name, _) in env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"ALMANDINE_")) {
             command.env_remove(name);
         }
+        command.env_remove("NOTIFY_SOCKET");
         command.envs(self.variables.iter().map(|(name, value)| (name, fill(value))));
         if !port_named {
             command.args(["--port", &port.to_string()]);
         }
         command.current_dir(dir.path()).stdin(Stdio::null()).stdout(log("stdout")).stderr(log("stderr"));
         let child = command.spawn().unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
-        Server { child, address: SocketAddr::new(self.host, port), dir }
+        Server { child, address: SocketAddr::new(self.host, port), second_port, dir }
     }
 }
 
@@ -179,6 +183,7 @@ impl std::error::Error for StartError {}
 pub struct Server {
     child: Child,
     address: SocketAddr,
+    second_port: u16,
     dir: TempDir,
 }
 
@@ -188,12 +193,17 @@ impl Server {
         let mut ready = false;
         holds_in_time(|| {
             ready = process::owns_port(self.pid(), self.port())
-                && Client::connect(self.address)
-                    .and_then(|mut client| client.try_call(&["PING"]))
-                    .is_ok_and(|reply| reply == Value::simple("PONG"));
+                && Client::connect(self.address).and_then(|mut client| client.try_call(&["PING"])).is_ok_and(|reply| {
+                    [Value::simple("PONG"), Value::error("NOAUTH Authentication required.")].contains(&reply)
+                });
             ready || self.exit_status().is_some()
         });
         ready
+    }
+
+    /// Whether this very process holds its port.
+    pub fn is_listening(&self) -> bool {
+        process::owns_port(self.pid(), self.port())
     }
 
     /// For a server that was only spawned, and need not speak RESP.
@@ -217,6 +227,11 @@ impl Server {
 
     pub fn address(&self) -> SocketAddr {
         self.address
+    }
+
+    /// The address that [`SECOND_PORT`] has stood for.
+    pub fn second_address(&self) -> SocketAddr {
+        SocketAddr::new(self.address.ip(), self.second_port)
     }
 
     pub fn port(&self) -> u16 {

@@ -1,5 +1,7 @@
 //! What the protocol needs from the settings, which the program around it owns.
 
+use std::path::PathBuf;
+
 use almandine_core::durable::Policy;
 use almandine_core::{Cap, Eviction, Order};
 
@@ -25,11 +27,71 @@ pub trait Configuration: Send + Sync + 'static {
     /// Applies all of `changes`, or none. Names come as the client wrote them.
     fn change(&self, changes: &[(String, String)]) -> Result<(), ChangeError>;
 
+    /// Whether only the clients that `enable-protected-configs` allows may change this setting, named in any case.
+    fn is_protected(&self, _name: &str) -> bool {
+        false
+    }
+
     /// The limits in force. They are read at start-up and after each change.
     fn limits(&self) -> Limits;
 
     /// What is to be kept on disk. It is read after each change.
     fn policy(&self) -> Policy;
+
+    /// Who may connect. It is read at start-up and after each change.
+    fn access(&self) -> AccessSettings {
+        AccessSettings::default()
+    }
+
+    /// What is to be recorded of commands. It is read at start-up and after each change.
+    fn monitoring(&self) -> Monitoring {
+        Monitoring::default()
+    }
+
+    /// Writes the settings in force, and these `user` lines, to the file that the server was started with. The error is
+    /// CONFIG REWRITE's, without its code.
+    fn rewrite(&self, _users: &[Vec<String>]) -> Result<(), String> {
+        Err("The server is running without a config file".into())
+    }
+}
+
+/// The words of a line of redis.conf, which is quoted as an inline command is. `None` if a quote is not closed.
+pub fn split_words(line: &[u8]) -> Option<Vec<Vec<u8>>> {
+    crate::resp::unquote(line).ok()
+}
+
+/// Where the users come from.
+#[derive(Clone, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct AccessSettings {
+    /// `requirepass`. Empty is none.
+    pub password: String,
+    /// `aclfile`.
+    pub file: Option<PathBuf>,
+    /// Each `user` line: a name and its rules.
+    pub users: Vec<Vec<String>>,
+    /// `acllog-max-len`.
+    pub log_len: usize,
+    /// `acl-pubsub-default`.
+    pub grants_all_channels: bool,
+}
+
+/// What is recorded of commands.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Monitoring {
+    /// The threshold, or -1, and the length of COMMANDLOG's logs: of microseconds, of a request's bytes, and of a reply's.
+    pub logs: [(i64, usize); 3],
+    /// `latency-monitor-threshold`. 0 is never.
+    pub latency_millis: u64,
+    /// `latency-tracking`.
+    pub has_histograms: bool,
+}
+
+impl Default for Monitoring {
+    fn default() -> Self {
+        Self { logs: [(10_000, 128), (1 << 20, 128), (1 << 20, 128)], latency_millis: 0, has_histograms: true }
+    }
 }
 
 /// Why [`Configuration::change`] changed nothing.
@@ -76,6 +138,14 @@ pub struct Limits {
     pub script_bytes: usize,
     /// `enable-module-command`.
     pub module_command: Permission,
+    /// `enable-debug-command`.
+    pub debug_command: Permission,
+    /// `enable-protected-configs`.
+    pub protected_configs: Permission,
+    /// `protected-mode`.
+    pub is_protected: bool,
+    /// `timeout`. 0 is never.
+    pub idle_seconds: u32,
 }
 
 /// A client is dropped above `hard_bytes` unsent, or after `soft_seconds` above `soft_bytes`.
@@ -115,6 +185,10 @@ impl Default for Limits {
             busy_millis: 5000,
             script_bytes: 256 << 20,
             module_command: Permission::No,
+            debug_command: Permission::No,
+            protected_configs: Permission::No,
+            is_protected: true,
+            idle_seconds: 0,
         }
     }
 }

@@ -5,6 +5,7 @@
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
 
+mod acl;
 mod clients;
 mod commands;
 mod configuration;
@@ -12,23 +13,32 @@ mod configuration;
 mod crashes;
 mod dispatch;
 mod extension;
+#[cfg(fuzzing)]
+#[doc(hidden)]
+pub use transfer::fuzzing;
 mod glob;
 mod hub;
 mod lane;
+mod monitoring;
 mod rdb;
 mod resp;
 mod script;
 mod service;
 mod session;
+#[doc(hidden)]
+pub mod transfer;
 mod types;
 mod worker;
 
 pub use clients::Endpoints;
-pub use configuration::{ChangeError, Configuration, EVICTION_NAMES, Limits, OutputLimit, Permission};
+pub use configuration::{
+    AccessSettings, ChangeError, Configuration, EVICTION_NAMES, Limits, Monitoring, OutputLimit, Permission,
+    split_words,
+};
 pub use dispatch::{Call, Categories, Command, CommandError, Flags, KeyFlags, KeySpec, Keyspace, Outcome, collections};
 pub use extension::{Module, Plan, Procedure, Transactional};
 pub use hub::EventClasses;
 pub use resp::{Framer, Reply, Value};
 pub use service::{Host, Service};
 pub use types::custom::ObjectType;
-pub use worker::{Transport, Worker};
+pub use worker::{Tls, Transport, Worker};

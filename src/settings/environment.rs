@@ -8,7 +8,7 @@ use std::path::PathBuf;
 
 use super::error::{nearest, unknown};
 use super::layers::Texts;
-use super::table::DEFINITIONS;
+use super::table::Definition;
 use crate::failure::Failure;
 
 const PREFIX: &str = "ALMANDINE_";
@@ -35,9 +35,14 @@ pub(super) fn read(variables: impl IntoIterator<Item = (OsString, OsString)>) ->
         };
         if suffix == "CONFIG" {
             environment.config = (!value.is_empty()).then(|| value.into());
-        } else if suffix == "PORT" && value.as_encoded_bytes().starts_with(b"tcp://") {
+        } else if suffix.ends_with("PORT") && value.as_encoded_bytes().starts_with(b"tcp://") {
             environment.warnings.push(format!("ignoring {variable}: it holds a container link's address, not a port"));
-        } else if let Some(definition) = DEFINITIONS.iter().find(|each| variable_for(each.name) == variable) {
+        } else if suffix == "USER" {
+            // It is far more likely the name that a client logs in with.
+            environment.warnings.push(format!("ignoring {variable}: users come from a file or from --user"));
+        } else if let Some(definition) =
+            Definition::all().find(|each| each.names().any(|name| variable_for(name) == variable))
+        {
             let text = value.into_string().map_err(|_| {
                 Failure::new(format!("the variable {variable} is not valid UTF-8"), "set it to UTF-8 text")
             })?;

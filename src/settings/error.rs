@@ -1,6 +1,6 @@
 //! What the user is told about a name that is no setting's.
 
-use super::table::DEFINITIONS;
+use super::table::Definition;
 use crate::failure::Failure;
 
 /// For a name that does not exist. `suggestion` is the one that was probably meant.
@@ -26,7 +26,7 @@ pub(super) fn replaced(message: &str, name: &str, prefix: &str) -> Option<Failur
 pub(super) fn nearest(typo: &str, others: &[&'static str]) -> Option<&'static str> {
     let letters = |name: &str| name.replace(['-', '_', ' '], "").to_lowercase();
     let typo = letters(typo);
-    let names = DEFINITIONS.iter().map(|definition| definition.name).chain(others.iter().copied());
+    let names = Definition::all().flat_map(Definition::names).chain(others.iter().copied());
     names
         .map(|name| (strsim::osa_distance(&typo, &letters(name)), name))
         .filter(|&(edits, name)| edits <= (name.len() / 4).max(1))

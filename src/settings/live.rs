@@ -4,12 +4,16 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use almandine_core::Cap;
 use almandine_core::durable::Policy;
-use almandine_protocol::{ChangeError, Configuration, Limits};
+use almandine_protocol::{AccessSettings, ChangeError, Configuration, Limits, Monitoring};
 
-use super::table::{DEFINITIONS, Definition, Mutability, Settings};
+use super::layers::{Given, inert_warning};
+use super::rewrite::rewrite;
+use super::syntax::Shape;
+use super::table::{Definition, Mutability, Settings};
 
-/// Puts the would-be settings into effect, or says why they cannot be.
-pub type OnChange = Box<dyn Fn(&Settings) -> Result<(), String> + Send + Sync>;
+/// Puts the would-be settings into effect, or says why they cannot be. It is told which have been set, even to the value that
+/// they had.
+pub type OnChange = Box<dyn Fn(&Settings, &[&str]) -> Result<(), String> + Send + Sync>;
 
 /// Settings that clients can read and change.
 pub struct LiveSettings {
@@ -24,7 +28,8 @@ impl LiveSettings {
         Self { current: Mutex::new(settings), on_change }
     }
 
-    fn current(&self) -> MutexGuard<'_, Settings> {
+    /// No setting changes while this is held.
+    pub fn current(&self) -> MutexGuard<'_, Settings> {
         // The settings are only ever replaced whole, so a panic under the lock leaves them valid.
         self.current.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -33,8 +38,9 @@ impl LiveSettings {
 impl Configuration for LiveSettings {
     fn entries(&self) -> Vec<(String, String)> {
         let settings = self.current();
-        let named = DEFINITIONS.iter().flat_map(|definition| definition.names().map(move |name| (name, definition)));
-        named.map(|(name, definition)| (name.to_owned(), (definition.show)(&settings))).collect()
+        let listed = Definition::all().filter(|definition| definition.shape != Shape::Lines);
+        let named = listed.flat_map(|definition| definition.names().map(move |name| (name, definition)));
+        named.map(|(name, definition)| (name.to_owned(), definition.show(&settings))).collect()
     }
 
     fn change(&self, changes: &[(String, String)]) -> Result<(), ChangeError> {
@@ -42,14 +48,23 @@ impl Configuration for LiveSettings {
         let mut current = self.current();
         let mut next = current.clone();
         for (definition, (_, text)) in definitions.iter().zip(changes) {
-            (definition.read)(&mut next, text).map_err(|reason| refused(definition.name, reason))?;
+            definition
+                .read(&mut next, &Given::Text(text.clone()))
+                .map_err(|reason| refused(definition.name, reason))?;
         }
         // A veto does not say which setting it is about, so the first that differs is named.
-        if let Some(changed) = definitions.iter().find(|each| (each.show)(&next) != (each.show)(&current)) {
-            (self.on_change)(&next).map_err(|reason| refused(changed.name, reason))?;
-            *current = next;
-        }
+        let changed = definitions.iter().find(|each| each.show(&next) != each.show(&current)).or(definitions.first());
+        let names: Vec<&str> = definitions.iter().map(|definition| definition.name).collect();
+        (self.on_change)(&next, &names).map_err(|reason| refused(changed.map_or("", |each| each.name), reason))?;
+        let unreported = next.inert.keys().copied().filter(|name| !current.inert.contains_key(name));
+        inert_warning(unreported).inspect(|warning| tracing::warn!("{warning}"));
+        *current = next;
         Ok(())
+    }
+
+    fn is_protected(&self, name: &str) -> bool {
+        Definition::named(&name.to_ascii_lowercase())
+            .is_some_and(|each| matches!(each.mutability, Mutability::Protected | Mutability::ProtectedAndFixed))
     }
 
     fn limits(&self) -> Limits {
@@ -64,6 +79,10 @@ impl Configuration for LiveSettings {
         limits.busy_millis = settings.busy_reply_threshold;
         limits.script_bytes = settings.lua_script_memory_limit;
         limits.module_command = settings.enable_module_command;
+        limits.debug_command = settings.enable_debug_command;
+        limits.protected_configs = settings.enable_protected_configs;
+        limits.is_protected = settings.protected_mode;
+        limits.idle_seconds = settings.timeout;
         limits.max_clients = settings.maxclients;
         limits.cap = Cap {
             bytes: settings.maxmemory as u64,
@@ -76,21 +95,46 @@ impl Configuration for LiveSettings {
     fn policy(&self) -> Policy {
         self.current().policy()
     }
+
+    fn access(&self) -> AccessSettings {
+        self.current().access()
+    }
+
+    fn monitoring(&self) -> Monitoring {
+        let (settings, mut monitoring) = (self.current(), Monitoring::default());
+        monitoring.logs = [
+            (settings.slowlog_log_slower_than, settings.slowlog_max_len),
+            (settings.commandlog_request_larger_than, settings.commandlog_large_request_max_len),
+            (settings.commandlog_reply_larger_than, settings.commandlog_large_reply_max_len),
+        ];
+        monitoring.latency_millis = settings.latency_monitor_threshold;
+        monitoring.has_histograms = settings.latency_tracking;
+        monitoring
+    }
+
+    fn rewrite(&self, users: &[Vec<String>]) -> Result<(), String> {
+        // Held throughout, so that of two rewrites the later one is what the file has.
+        let current = self.current();
+        let path = current.config_file.as_ref().ok_or("The server is running without a config file")?;
+        let settings = Settings { users: users.to_vec(), ..current.clone() };
+        rewrite(path, &current.started_in, &settings).map_err(|cause| format!("Rewriting config file: {cause}"))
+    }
 }
 
 /// Like Valkey, checks every name before any value, and quotes a name here as the client wrote it.
 fn changeable_definitions(changes: &[(String, String)]) -> Result<Vec<&'static Definition>, ChangeError> {
     let mut definitions: Vec<&Definition> = Vec::new();
     for (name, _) in changes {
-        let definition =
-            Definition::named(&name.to_ascii_lowercase()).ok_or_else(|| ChangeError::Unknown { name: name.clone() })?;
+        let definition = Definition::named(&name.to_ascii_lowercase()).filter(|each| each.shape != Shape::Lines);
+        let definition = definition.ok_or_else(|| ChangeError::Unknown { name: name.clone() })?;
         match definition.mutability {
-            Mutability::Fixed => return Err(refused(name, "can't set immutable config")),
-            Mutability::Protected => return Err(refused(name, "can't set protected config")),
-            Mutability::Changeable if definitions.iter().any(|earlier| earlier.name == definition.name) => {
+            Mutability::Fixed | Mutability::ProtectedAndFixed => {
+                return Err(refused(name, "can't set immutable config"));
+            }
+            _ if definitions.iter().any(|earlier| earlier.name == definition.name) => {
                 return Err(refused(name, "duplicate parameter"));
             }
-            Mutability::Changeable => definitions.push(definition),
+            _ => definitions.push(definition),
         }
     }
     Ok(definitions)
@@ -110,7 +154,7 @@ mod tests {
         let (settings, _) = Settings::from_sources(None, Default::default(), []).unwrap();
         LiveSettings::new(
             settings,
-            Box::new(|next| if next.maxclients > 50_000 { Err("too many".into()) } else { Ok(()) }),
+            Box::new(|next, _| if next.maxclients > 50_000 { Err("too many".into()) } else { Ok(()) }),
         )
     }
 
@@ -141,11 +185,13 @@ mod tests {
     #[test]
     fn every_printed_value_reads_back() {
         let settings = live().current().clone();
-        let mut copy = Settings::blank();
-        for definition in DEFINITIONS {
-            (definition.read)(&mut copy, &(definition.show)(&settings)).unwrap();
+        for definition in Definition::all() {
+            for given in [Given::Text(definition.show(&settings)), Given::Lines(definition.lines(&settings))] {
+                let mut copy = Settings::blank();
+                definition.read(&mut copy, &given).unwrap();
+                assert_eq!(definition.show(&copy), definition.show(&settings), "{}", definition.name);
+            }
         }
-        assert_eq!(copy, settings);
     }
 
     #[test]
@@ -173,7 +219,9 @@ mod tests {
         let query_range = "argument must be between 1048576 and 9223372036854775807 inclusive";
         for (name, value, reason) in [
             ("Databases", "16", "can't set immutable config"),
-            ("dir", ".", "can't set protected config"),
+            ("dir", ".", "can't set immutable config"),
+            ("hz", "often", not_integer),
+            ("cluster-enabled", "yes", "there is no cluster mode"),
             ("loglevel", " notice", levels),
             ("maxclients", "+5", not_integer),
             ("maxclients", "05", not_integer),

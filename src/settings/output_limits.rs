@@ -52,4 +52,8 @@ impl Syntax for OutputLimitsByClass {
             .map(|(class, limit)| format!("{class} {} {} {}", limit.hard_bytes, limit.soft_bytes, limit.soft_seconds))
             .join(" ")
     }
+
+    fn lines(&self, value: &OutputLimits) -> Vec<Vec<String>> {
+        Shape::List.lines(self.show(value)).concat().chunks(4).map(<[String]>::to_vec).collect()
+    }
 }

@@ -7,6 +7,8 @@ use std::time::Duration;
 use almandine_object_store::Address;
 use almandine_protocol::EventClasses;
 
+use super::line;
+
 /// One way to write a value.
 pub(super) trait Syntax {
     type Value;
@@ -16,6 +18,16 @@ pub(super) trait Syntax {
     fn read(&self, text: &str, current: &Self::Value) -> Result<Self::Value, String>;
 
     fn show(&self, value: &Self::Value) -> String;
+
+    /// Reads the words of a setting's lines in a redis.conf.
+    fn read_lines(&self, lines: &[Vec<String>], current: &Self::Value) -> Result<Self::Value, String> {
+        self.read(&lines.concat().join(" "), current)
+    }
+
+    /// The words of the lines that a redis.conf would have.
+    fn lines(&self, value: &Self::Value) -> Vec<Vec<String>> {
+        Self::SHAPE.lines(self.show(value))
+    }
 }
 
 /// What the flags and the file need to know of a syntax.
@@ -28,6 +40,26 @@ pub(super) enum Shape {
     Word,
     /// Words with spaces between them, which may also come as several arguments or as an array.
     List,
+    /// Any text, never to be shown.
+    Secret,
+    /// Lines as in a redis.conf, never to be shown. Each may also come as a flag of its own or as an element of an array.
+    Lines,
+}
+
+impl Shape {
+    pub fn is_secret(self) -> bool {
+        matches!(self, Self::Secret | Self::Lines)
+    }
+
+    /// The one line for a value that CONFIG GET prints as `text`.
+    pub fn lines(self, text: String) -> Vec<Vec<String>> {
+        let words = match self {
+            Self::List if !text.is_empty() => text.split(' ').map(String::from).collect(),
+            Self::Size => vec![text.parse().map_or(text, with_unit)],
+            _ => vec![text],
+        };
+        vec![words]
+    }
 }
 
 fn within<T: PartialOrd + Display>(value: Option<T>, least: T, most: T) -> Result<T, String> {
@@ -51,6 +83,66 @@ impl<T: Copy + PartialOrd + Display + TryFrom<i64>> Syntax for Integer<T> {
 
     fn show(&self, value: &T) -> String {
         value.to_string()
+    }
+}
+
+/// Any text, such as a password.
+pub(super) struct Secret;
+
+impl Syntax for Secret {
+    type Value = String;
+    const SHAPE: Shape = Shape::Secret;
+
+    fn read(&self, text: &str, _: &String) -> Result<String, String> {
+        Ok(text.into())
+    }
+
+    fn show(&self, value: &String) -> String {
+        value.clone()
+    }
+}
+
+/// The name of a file, with no folder.
+pub(super) struct FileName;
+
+impl Syntax for FileName {
+    type Value = String;
+    const SHAPE: Shape = Shape::Path;
+
+    fn read(&self, text: &str, _: &String) -> Result<String, String> {
+        match text.contains('/') || matches!(text, "" | "." | "..") {
+            true => Err("argument must be a name, not a path".into()),
+            false => Ok(text.into()),
+        }
+    }
+
+    fn show(&self, value: &String) -> String {
+        value.clone()
+    }
+}
+
+/// A line for each user: its name and its rules.
+pub(super) struct Users;
+
+impl Syntax for Users {
+    type Value = Vec<Vec<String>>;
+    const SHAPE: Shape = Shape::Lines;
+
+    fn read(&self, text: &str, _: &Self::Value) -> Result<Self::Value, String> {
+        let lines = text.lines().map(|text| line::split(text.as_bytes()).map_err(String::from));
+        lines.filter(|words| !words.as_ref().is_ok_and(Vec::is_empty)).collect()
+    }
+
+    fn show(&self, value: &Self::Value) -> String {
+        value.iter().map(|words| line::join(words)).collect::<Vec<_>>().join("\n")
+    }
+
+    fn read_lines(&self, lines: &[Vec<String>], _: &Self::Value) -> Result<Self::Value, String> {
+        Ok(lines.to_vec())
+    }
+
+    fn lines(&self, value: &Self::Value) -> Vec<Vec<String>> {
+        value.clone()
     }
 }
 
@@ -140,6 +232,14 @@ impl Syntax for Libraries {
     fn show(&self, value: &Self::Value) -> String {
         value.concat().join(" ")
     }
+
+    fn read_lines(&self, lines: &[Vec<String>], _: &Self::Value) -> Result<Self::Value, String> {
+        Ok(lines.to_vec())
+    }
+
+    fn lines(&self, value: &Self::Value) -> Vec<Vec<String>> {
+        value.clone()
+    }
 }
 
 /// A bucket's address, or nothing.
@@ -179,13 +279,14 @@ impl Syntax for PowerOfTwo {
     }
 }
 
-/// Spells a power of two as a user would.
-pub(super) fn with_unit(power_of_two: usize) -> String {
-    match power_of_two.ilog2() {
-        30.. => format!("{}gb", power_of_two >> 30),
-        20.. => format!("{}mb", power_of_two >> 20),
-        10.. => format!("{}kb", power_of_two >> 10),
-        _ => power_of_two.to_string(),
+/// Spells a size as a user would, in the largest unit that divides it.
+pub(super) fn with_unit(bytes: usize) -> String {
+    match bytes.trailing_zeros() {
+        _ if bytes == 0 => "0".into(),
+        30.. => format!("{}gb", bytes >> 30),
+        20.. => format!("{}mb", bytes >> 20),
+        10.. => format!("{}kb", bytes >> 10),
+        _ => bytes.to_string(),
     }
 }
 

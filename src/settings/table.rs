@@ -1,18 +1,22 @@
 //! Every setting, defined once. Flags, variables, file keys, `--help` and CONFIG all follow from this table.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use almandine_core::Eviction;
 use almandine_core::durable::{Fsync, Policy};
 use almandine_object_store::{Address, CommitTier};
-use almandine_protocol::{EVICTION_NAMES, EventClasses, Permission};
+use almandine_protocol::{AccessSettings, EVICTION_NAMES, EventClasses, Permission};
 
 use super::bind::{Addresses, BindAddress};
+use super::foreign::{self, FOREIGN};
+use super::layers::Given;
+use super::operation::{ClientCertificates, LogFormat, Supervision, Words};
 use super::output_limits::{OutputLimits, OutputLimitsByClass};
 use super::syntax::{
-    Choice, Directory, Integer, Letters, Libraries, Memory, OptionalBucket, OptionalPath, Permissions, PowerOfTwo,
-    SavePoints, Shape, Size, Switch, Syntax, Unlimited,
+    Choice, Directory, FileName, Integer, Letters, Libraries, Memory, OptionalBucket, OptionalPath, Permissions,
+    PowerOfTwo, SavePoints, Secret, Shape, Size, Switch, Syntax, Unlimited, Users,
 };
 
 const KB: usize = 1 << 10;
@@ -30,12 +34,16 @@ macro_rules! settings {
             $($(#[doc = $help])+ pub $field: $type,)+
             /// The file that was read, if any was.
             pub config_file: Option<PathBuf>,
+            /// The working directory before the server changed into `dir`.
+            pub(super) started_in: PathBuf,
+            /// The values that have been given to settings which have no effect.
+            pub(super) inert: BTreeMap<&'static str, String>,
         }
 
         impl Settings {
             /// Zeroes, for the defaults to be read into.
             pub(super) fn blank() -> Self {
-                Self { $($field: Default::default(),)+ config_file: None }
+                Self { $($field: Default::default(),)+ config_file: None, started_in: PathBuf::new(), inert: BTreeMap::new() }
             }
         }
 
@@ -45,11 +53,17 @@ macro_rules! settings {
             help: concat!($($help),+).trim_ascii(),
             shape: shape_of(&$syntax),
             mutability: Mutability::$mutability,
-            read: |settings, text| {
-                settings.$field = $syntax.read(text, &settings.$field)?;
-                Ok(())
-            },
-            show: |settings| $syntax.show(&settings.$field),
+            kind: Kind::Own(Field {
+                read: |settings, given| {
+                    settings.$field = match given {
+                        Given::Text(text) => $syntax.read(text, &settings.$field)?,
+                        Given::Lines(lines) => $syntax.read_lines(lines, &settings.$field)?,
+                    };
+                    Ok(())
+                },
+                show: |settings| $syntax.show(&settings.$field),
+                lines: |settings| $syntax.lines(&settings.$field),
+            }),
         },)+];
     };
 }
@@ -71,14 +85,68 @@ settings! {
     /// How many connections may wait to be accepted
     tcp_backlog: i32 = "tcp-backlog", "511", Integer(0, i32::MAX), Fixed;
 
+    /// After how many silent seconds a new connection is probed, so that a peer which has vanished is noticed; 0 is never
+    tcp_keepalive: u32 = "tcp-keepalive", "300", Integer(0, i32::MAX as u32), Changeable;
+
+    /// The TCP port for TLS, on the same addresses; 0 turns TLS off
+    tls_port: u16 = "tls-port", "0", Integer(0, u16::MAX), Fixed;
+
+    /// The server's certificate in PEM, followed by those that lead to its authority
+    tls_cert_file: Option<PathBuf> = "tls-cert-file", "", OptionalPath, Protected;
+
+    /// The certificate's private key in PEM, not encrypted
+    tls_key_file: Option<PathBuf> = "tls-key-file", "", OptionalPath, Protected;
+
+    /// The authorities for clients' certificates, in PEM
+    tls_ca_cert_file: Option<PathBuf> = "tls-ca-cert-file", "", OptionalPath, Protected;
+
+    /// Whether a client must show a certificate: yes, no or optional
+    tls_auth_clients: ClientCertificates = "tls-auth-clients", "yes", Choice(ClientCertificates::NAMES), Changeable;
+
+    /// The versions of TLS: TLSv1.2, TLSv1.3, or "" for both
+    tls_protocols: Vec<&'static str> = "tls-protocols", "", Words::TLS_VERSIONS, Changeable;
+
+    /// Whether the server's order of ciphers counts, and not the client's: yes or no
+    tls_prefer_server_ciphers: bool = "tls-prefer-server-ciphers", "no", Switch, Changeable;
+
+    /// How many seconds a client has for its handshake: 1 to 3600
+    tls_handshake_timeout: u64 = "tls-handshake-timeout", "10", Integer(1_u64, 3600), Changeable;
+
+    /// The TCP port for /metrics and /health over HTTP; 0 turns them off
+    metrics_port: u16 = "metrics-port", "0", Integer(0, u16::MAX), Fixed;
+
+    /// The addresses for metrics-port, written as for `bind`
+    metrics_bind: Vec<BindAddress> = "metrics-bind", "127.0.0.1 -::1", Addresses, Fixed;
+
     /// The directory that the server changes into, and keeps its data in
-    dir: PathBuf = "dir", ".", Directory, Protected;
+    dir: PathBuf = "dir", ".", Directory, ProtectedAndFixed;
 
     /// Worker threads, at most 1024; 0 is one for each core that the process may use
     threads: usize = "threads", "0", Integer(0_usize, 1024), Fixed;
 
     /// How much to log: debug, verbose, notice, warning or nothing
     loglevel: LogLevel = "loglevel", "notice", Choice(LogLevel::NAMES), Changeable;
+
+    /// The file that the log is added to; "" is standard error
+    logfile: Option<PathBuf> = "logfile", "", OptionalPath, Fixed;
+
+    /// How a line of the log is written: legacy (plain text), logfmt or json
+    log_format: LogFormat = "log-format", "legacy", Choice(LogFormat::NAMES), Changeable;
+
+    /// A file that holds the process id while the server runs
+    pidfile: Option<PathBuf> = "pidfile", "", OptionalPath, Fixed;
+
+    /// Whether to go into the background once the server listens, unless systemd supervises it: yes or no
+    daemonize: bool = "daemonize", "no", Switch, Fixed;
+
+    /// Whether to tell systemd when the server is ready: systemd, no, or auto for wherever systemd asks
+    supervised: Supervision = "supervised", "auto", Choice(Supervision::NAMES), Fixed;
+
+    /// What SIGTERM does, in SHUTDOWN's words: default, or any of save or nosave, and force
+    shutdown_on_sigterm: Vec<&'static str> = "shutdown-on-sigterm", "default", Words::SHUTDOWN, Changeable;
+
+    /// The same for SIGINT
+    shutdown_on_sigint: Vec<&'static str> = "shutdown-on-sigint", "default", Words::SHUTDOWN, Changeable;
 
     /// How to wait for sockets: io_uring, epoll, or auto for io_uring where it is allowed
     io_driver: IoDriver = "io-driver", "auto", Choice(IoDriver::NAMES), Fixed;
@@ -151,6 +219,15 @@ settings! {
     /// But not while the log is smaller than this
     auto_aof_rewrite_min_size: usize = "auto-aof-rewrite-min-size", "64mb", Memory(0, isize::MAX as usize), Changeable;
 
+    /// The name of Redis's RDB file in `dir`, for a first start to import
+    dbfilename: String = "dbfilename", "dump.rdb", FileName, ProtectedAndFixed;
+
+    /// The name of Redis's append-only folder in `dir`, for a first start to import
+    appenddirname: String = "appenddirname", "appendonlydir", FileName, Fixed;
+
+    /// How the names of Redis's append-only files begin, for a first start to import
+    appendfilename: String = "appendfilename", "appendonly.aof", FileName, Fixed;
+
     /// A bucket that the data folder is written through to, and that an empty one starts from: s3://BUCKET/PREFIX or
     /// https://HOST/BUCKET/PREFIX
     object_store: Option<Address> = "object-store", "", OptionalBucket, Fixed;
@@ -175,7 +252,70 @@ settings! {
 
     /// Who may use MODULE LOAD and UNLOAD: no, local or yes
     enable_module_command: Permission = "enable-module-command", "no", Choice(PERMISSION_NAMES), Fixed;
+
+    /// Who may use DEBUG: no, local or yes
+    enable_debug_command: Permission = "enable-debug-command", "no", Choice(PERMISSION_NAMES), Fixed;
+
+    /// Who may change a path with CONFIG SET: no, local or yes
+    enable_protected_configs: Permission = "enable-protected-configs", "no", Choice(PERMISSION_NAMES), Fixed;
+
+    /// Whether clients from other machines are refused while the default user has no password: yes or no
+    protected_mode: bool = "protected-mode", "yes", Switch, Changeable;
+
+    /// The default user's password; "" is none
+    requirepass: String = "requirepass", "", Secret, Changeable;
+
+    /// A user's name and rules, as for ACL SETUSER; repeat it for each user
+    users: Vec<Vec<String>> = "user", "", Users, Fixed;
+
+    /// A file with the users, for the start, ACL LOAD and ACL SAVE
+    aclfile: Option<PathBuf> = "aclfile", "", OptionalPath, Fixed;
+
+    /// How many entries ACL LOG keeps
+    acllog_max_len: usize = "acllog-max-len", "128", Integer(0, isize::MAX as usize), Changeable;
+
+    /// Which channels a new user has: resetchannels or allchannels
+    acl_pubsub_default: bool = "acl-pubsub-default", "resetchannels", Choice(CHANNEL_DEFAULT_NAMES), Changeable;
+
+    /// After how many idle seconds a client is dropped; 0 is never
+    timeout: u32 = "timeout", "0", Integer(0, i32::MAX as u32), Changeable;
+
+    /// From how many microseconds on a command goes to SLOWLOG; -1 is never
+    slowlog_log_slower_than: i64 = "slowlog-log-slower-than", "10000", Integer(-1, i64::MAX), Changeable;
+
+    /// How many entries SLOWLOG keeps
+    slowlog_max_len: usize = "slowlog-max-len", "128", Integer(0, isize::MAX as usize), Changeable;
+
+    /// From how many bytes on a request goes to COMMANDLOG; -1 is never
+    commandlog_request_larger_than: i64 =
+        "commandlog-request-larger-than", "1048576", Integer(-1, i64::MAX), Changeable;
+
+    /// How many large requests COMMANDLOG keeps
+    commandlog_large_request_max_len: usize =
+        "commandlog-large-request-max-len", "128", Integer(0, isize::MAX as usize), Changeable;
+
+    /// From how many bytes of its reply on a command goes to COMMANDLOG; -1 is never
+    commandlog_reply_larger_than: i64 = "commandlog-reply-larger-than", "1048576", Integer(-1, i64::MAX), Changeable;
+
+    /// How many commands with large replies COMMANDLOG keeps
+    commandlog_large_reply_max_len: usize =
+        "commandlog-large-reply-max-len", "128", Integer(0, isize::MAX as usize), Changeable;
+
+    /// From how many milliseconds on LATENCY records an event; 0 is never
+    latency_monitor_threshold: u64 = "latency-monitor-threshold", "0", Integer(0, i64::MAX as u64), Changeable;
+
+    /// Whether each command has a histogram of its times: yes or no
+    latency_tracking: bool = "latency-tracking", "yes", Switch, Changeable;
 }
+
+const CHANNEL_DEFAULT_NAMES: &[(&str, bool)] = &[("resetchannels", false), ("allchannels", true)];
+
+/// Settings that Redis or Valkey also know by a second name.
+const ALIASES: &[(&str, &str)] = &[
+    ("busy-reply-threshold", "lua-time-limit"),
+    ("slowlog-log-slower-than", "commandlog-execution-slower-than"),
+    ("slowlog-max-len", "commandlog-slow-execution-max-len"),
+];
 
 const PERMISSION_NAMES: &[(&str, Permission)] =
     &[("no", Permission::No), ("yes", Permission::Yes), ("local", Permission::Local)];
@@ -187,6 +327,17 @@ const COMMIT_TIER_NAMES: &[(&str, CommitTier)] =
     &[("local", CommitTier::Local), ("object-store", CommitTier::ObjectStore)];
 
 impl Settings {
+    /// Who may connect.
+    pub fn access(&self) -> AccessSettings {
+        let mut access = AccessSettings::default();
+        access.password = self.requirepass.clone();
+        access.users = self.users.clone();
+        access.file = self.aclfile.clone();
+        access.log_len = self.acllog_max_len;
+        access.grants_all_channels = self.acl_pubsub_default;
+        access
+    }
+
     /// What is to be kept on disk.
     pub fn policy(&self) -> Policy {
         Policy {
@@ -241,8 +392,10 @@ impl IoDriver {
 pub(super) enum Mutability {
     Changeable,
     Fixed,
-    /// Fixed too, but Valkey words its refusal differently.
+    /// Changeable by the clients that `enable-protected-configs` allows.
     Protected,
+    /// Fixed even for those. The others get Valkey's refusal of a protected setting.
+    ProtectedAndFixed,
 }
 
 /// One setting, with its type erased.
@@ -252,20 +405,73 @@ pub(super) struct Definition {
     pub help: &'static str,
     pub shape: Shape,
     pub mutability: Mutability,
-    /// Stores the value that the text spells, or says why there is none.
-    pub read: fn(&mut Settings, &str) -> Result<(), String>,
-    /// The value as CONFIG GET prints it.
-    pub show: fn(&Settings) -> String,
+    pub kind: Kind,
+}
+
+pub(super) enum Kind {
+    Own(Field),
+    /// It is remembered, and has no effect.
+    Inert,
+    /// Any value but a harmless one is refused.
+    Unsupported {
+        harmless: &'static [&'static str],
+        reason: &'static str,
+    },
+}
+
+/// The way to a field of [`Settings`].
+pub(super) struct Field {
+    read: fn(&mut Settings, &Given) -> Result<(), String>,
+    show: fn(&Settings) -> String,
+    lines: fn(&Settings) -> Vec<Vec<String>>,
 }
 
 impl Definition {
+    /// Our own, and then the rest of Redis's and Valkey's.
+    pub fn all() -> impl Iterator<Item = &'static Self> {
+        DEFINITIONS.iter().chain(FOREIGN)
+    }
+
     pub fn named(name: &str) -> Option<&'static Self> {
-        DEFINITIONS.iter().find(|definition| definition.names().any(|own| own == name))
+        let name =
+            ALIASES.iter().chain(foreign::ALIASES).find(|(_, alias)| *alias == name).map_or(name, |(own, _)| own);
+        Self::all().find(|definition| definition.name == name)
     }
 
     /// Its own, and then any that Redis has had for it before.
     pub fn names(&self) -> impl Iterator<Item = &'static str> + use<> {
-        [self.name].into_iter().chain((self.name == "busy-reply-threshold").then_some("lua-time-limit"))
+        let (own, aliases) = (self.name, ALIASES.iter().chain(foreign::ALIASES));
+        [own].into_iter().chain(aliases.filter(move |(name, _)| *name == own).map(|&(_, alias)| alias))
+    }
+
+    /// Stores the value that is given, or says why there is none.
+    pub fn read(&self, settings: &mut Settings, given: &Given) -> Result<(), String> {
+        match &self.kind {
+            Kind::Own(field) => (field.read)(settings, given),
+            Kind::Inert => {
+                foreign::read_inert(self, &given.text()).map(|text| _ = settings.inert.insert(self.name, text))
+            }
+            Kind::Unsupported { harmless, .. } if harmless.contains(&&*given.text().to_ascii_lowercase()) => Ok(()),
+            Kind::Unsupported { reason, .. } => Err((*reason).into()),
+        }
+    }
+
+    /// The value as CONFIG GET prints it.
+    pub fn show(&self, settings: &Settings) -> String {
+        match &self.kind {
+            Kind::Own(field) => (field.show)(settings),
+            _ => settings.inert.get(self.name).map_or(self.default, String::as_str).to_owned(),
+        }
+    }
+
+    /// The words of its lines in a redis.conf.
+    pub fn lines(&self, settings: &Settings) -> Vec<Vec<String>> {
+        match &self.kind {
+            Kind::Own(field) => (field.lines)(settings),
+            // Not every number among these is a size.
+            _ if self.shape == Shape::Size => Shape::Number.lines(self.show(settings)),
+            _ => self.shape.lines(self.show(settings)),
+        }
     }
 }
 
@@ -282,9 +488,23 @@ mod tests {
         let manual = include_str!("../../docs/configuration.md");
         for Definition { name, default, mutability, .. } in DEFINITIONS {
             let default = if default.is_empty() { "\"\"" } else { default };
-            let changeable = if *mutability == Mutability::Changeable { "yes" } else { "no" };
+            let changeable = match mutability {
+                Mutability::Changeable => "yes",
+                Mutability::Protected => "protected",
+                Mutability::Fixed | Mutability::ProtectedAndFixed => "no",
+            };
             let row = format!("| `{name}` | `{default}` | {changeable} |");
             assert!(manual.contains(&row), "docs/configuration.md lacks the row {row}");
         }
+        for Definition { name, .. } in FOREIGN.iter().filter(|each| matches!(each.kind, Kind::Unsupported { .. })) {
+            assert!(manual.contains(&format!("`{name}`")), "docs/configuration.md does not say that {name} is refused");
+        }
+    }
+
+    #[test]
+    fn no_name_is_defined_twice() {
+        let mut seen = std::collections::BTreeSet::new();
+        Definition::all().flat_map(Definition::names).for_each(|name| assert!(seen.insert(name), "{name}"));
+        assert!(ALIASES.iter().chain(foreign::ALIASES).all(|(_, alias)| seen.contains(alias)));
     }
 }

@@ -90,3 +90,29 @@ fn redis_py_works_in_both_protocols() {
         assert_eq!(server.client().run("GET finished"), Value::bulk(protocol));
     }
 }
+
+#[test]
+fn redis_cli_finds_large_keys_and_follows_the_figures() {
+    let server = almandine(2).start();
+    server.client().pipeline(
+        ["SET s value", "RPUSH l a b c", "HSET h f v", "SADD e a", "ZADD z 1 a", "XADD x * f v"]
+            .map(|line| line.split(' ').collect::<Vec<_>>()),
+    );
+    let sizes = cli(&server, "--bigkeys");
+    assert!(sizes.contains("Sampled 6 keys") && sizes.contains("has 3 items"), "{sizes}");
+    let memory = cli(&server, "--memkeys");
+    assert!(memory.contains("1 streams with") && !memory.contains("1 streams with 0 bytes"), "{memory}");
+
+    // It has no end of its own.
+    let mut stat = Command::new("timeout");
+    stat.args(["1", "stdbuf", "-oL"]).arg(peer("redis-cli")).args([
+        "-p",
+        &server.port().to_string(),
+        "--stat",
+        "-i",
+        "0.1",
+    ]);
+    let output = String::from_utf8(stat.output().unwrap().stdout).unwrap();
+    let row: Vec<&str> = output.lines().nth(2).unwrap_or_default().split_whitespace().collect();
+    assert!(row.len() > 5 && row[0] == "6" && row[1].ends_with(['K', 'M']) && row[3] == "0", "{output}");
+}

@@ -104,3 +104,16 @@ fn the_keys_of_random_commands_are_those_that_valkey_finds() {
         }
     }
 }
+
+#[test]
+fn every_command_of_valkeys_is_here_or_in_the_manual() {
+    let [ours, valkey] =
+        [almandine(1), Launch::peer("valkey-server")].map(|launch| launch.start().client().run("COMMAND LIST"));
+    let manual = include_str!("../../docs/compatibility.md");
+    let (_, missing) = manual.split_once("## Commands that are missing").unwrap();
+    let missing = missing.split("\n## ").next().unwrap();
+    for name in valkey.items().iter().filter(|name| !ours.items().contains(name)).map(Value::text) {
+        let name = if name.starts_with("cluster|") { "CLUSTER".into() } else { name.replace('|', " ").to_uppercase() };
+        assert!(missing.contains(&name), "{name} is unknown, and the manual does not say so");
+    }
+}

@@ -1,7 +1,7 @@
 //! Extensions in Rust: those of the examples, and some that go wrong.
 
 #[path = "../../examples/extensions/module.rs"]
-mod module;
+pub mod module;
 
 use almandine::extension::{
     Call, Command, CommandError, Flags, KeyFlags, KeySpec, Module, ObjectType, Outcome, Plan, Transactional,

@@ -1,5 +1,6 @@
 //! The server as its users meet it: a process, flags and sockets. These tests need nothing but Rust.
 
+mod access;
 mod atomicity;
 mod bad_input;
 mod bitmap;
@@ -14,6 +15,7 @@ mod expiry;
 mod extensions;
 mod geo;
 mod hash;
+mod http;
 mod hyperloglog;
 mod info;
 mod introspection;
@@ -25,10 +27,13 @@ mod limits;
 mod linearizability;
 mod listeners;
 mod memory;
+mod metrics;
 mod modules;
+mod monitoring;
 mod pipelining;
 mod pubsub;
 mod reference;
+mod running;
 mod scenes;
 mod scripts;
 #[path = "../peers/seed.rs"]
@@ -37,5 +42,7 @@ mod set;
 mod settings;
 mod sorted_set;
 mod stream;
+mod tls;
 mod tracking;
 mod transactions;
+mod transfer;

@@ -116,3 +116,45 @@ fn config_set_changes_all_of_its_settings_or_none() {
         assert_eq!(setting(&mut client, "proto-max-bulk-len"), "2097152");
     }
 }
+
+#[test]
+fn a_setting_without_effect_is_remembered_and_reported_once() {
+    let launch =
+        almandine(2).file("redis.conf", "hash-max-ziplist-entries 9\n").args(["--config", "redis.conf", "--hz", "20"]);
+    let server = launch.start();
+    let mut client = server.client();
+    assert_eq!([setting(&mut client, "hash-max-listpack-entries"), setting(&mut client, "hz")], ["9", "20"]);
+    for _ in 0..2 {
+        assert_eq!(client.run("CONFIG SET hz 30 repl-backlog-size 2mb cluster-enabled no"), Value::ok());
+    }
+    assert_eq!([setting(&mut client, "repl-backlog-size"), setting(&mut client, "hz")], ["2097152", "30"]);
+    let log = server.stderr();
+    let reports: Vec<&str> = log.lines().filter_map(|line| Some(line.split_once("no effect here: ")?.1)).collect();
+    assert_eq!(reports, ["hash-max-listpack-entries, hz", "repl-backlog-size"]);
+}
+
+#[test]
+fn a_path_can_be_set_only_where_that_is_enabled() {
+    for (permission, is_allowed) in [("no", false), ("local", true), ("yes", true)] {
+        let server = almandine(1).args(["--enable-protected-configs", permission]).start();
+        let mut client = server.client();
+        assert_eq!(client.run("CONFIG SET timeout 500 TLS-cert-file x") == Value::ok(), is_allowed);
+        assert_eq!(setting(&mut client, "timeout") == "500", is_allowed);
+        for name in ["dir", "dbfilename"] {
+            let error = client.call(&["CONFIG", "SET", name, "x"]).error_text();
+            assert!(error.ends_with(if is_allowed { "immutable config" } else { "protected config" }), "{error}");
+        }
+        assert!(client.run("CONFIG SET logfile x").error_text().ends_with("immutable config"));
+    }
+}
+
+#[test]
+fn check_config_prints_the_settings_and_starts_nothing() {
+    let launch =
+        with_file("maxmemory = '2gb'\nrequirepass = 'hunter2'\nlogfile = 'log'\nhz = 5\n").args(["--check-config"]);
+    let mut check = launch.spawn();
+    assert!(check.wait().success() && !check.dir().join("log").exists());
+    assert!(check.stdout().contains("\nmaxmemory 2gb\n") && check.stderr().contains("no effect here: hz"));
+    assert!(!check.output().contains("hunter2"));
+    assert_eq!(launch.args(["--tls-port", "1"]).spawn().wait().code(), Some(1));
+}

@@ -111,13 +111,26 @@ fn copy_segment(segment: &Segment, device: &dyn Device) -> std::io::Result<()> {
     copy.sync()
 }
 
-/// Writes the store that [`check`] has filled, with so many keys, to a folder that has none of our files.
-pub fn repair(store: &Store, keys: u64, device: &dyn Device) -> Result<(), String> {
+/// The names of our files in a folder, but for those that were never finished.
+pub fn data_files(device: &dyn Device) -> std::io::Result<Vec<String>> {
+    Ok(recovery::list_all(device)?.iter().filter(|name| !name.is_partial).map(Name::to_string).collect())
+}
+
+/// Locks a folder that has no data, and removes what an interrupted [`repair`] has left there.
+pub fn claim_unused(device: &dyn Device) -> Result<(), String> {
     let locked = lock_folder(device);
-    if let Some(name) = recovery::list_all(device).map_err(|error| about("list", device.name(), &error))?.first() {
+    let names = recovery::list_all(device).map_err(|error| about("list", device.name(), &error))?;
+    if let Some(name) = names.iter().find(|name| !name.is_partial) {
         return Err(format!("{} already holds {name}", device.name()));
     }
     locked?;
+    names.iter().try_for_each(|name| device.remove(&name.to_string()).map_err(|error| about("remove", name, &error)))
+}
+
+/// Writes a store that nobody else uses, such as one that [`check`] has filled, with so many keys, to a folder that
+/// has no data.
+pub fn repair(store: &Store, keys: u64, device: &dyn Device) -> Result<(), String> {
+    claim_unused(device)?;
     let name = Name::new(Role::Checkpoint, 1);
     let partial = name.partial().to_string();
     let write = || {

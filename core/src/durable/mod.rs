@@ -22,7 +22,7 @@ use std::thread::Thread;
 use std::time::Instant;
 use std::{fmt, io};
 
-pub use check::{Findings, Verdict, check, repair};
+pub use check::{Findings, Verdict, check, claim_unused, data_files, repair};
 pub use keeper::{Keeper, lock_folder};
 pub use policy::{Fsync, Policy};
 pub use recovery::fit_options;

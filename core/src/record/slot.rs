@@ -184,10 +184,15 @@ impl<'a> Slot<'a> {
 
     /// Notes a use. Readers may race here: they agree on every other bit of the word.
     #[inline]
-    pub fn touch(self, stamp: u32) {
-        if self.shape.stamp() != stamp {
-            self.header.set_shape(self.shape.with_stamp(stamp));
+    pub fn touch(self, clock: &Clock<'_>) {
+        if self.shape.stamp() != clock.stamp && clock.is_touching.get() {
+            self.set_stamp(clock.stamp);
         }
+    }
+
+    #[inline]
+    pub fn set_stamp(self, stamp: u32) {
+        self.header.set_shape(self.shape.with_stamp(stamp));
     }
 
     /// Readers may race here as in `touch`, and lose a use by that.
@@ -201,7 +206,7 @@ impl<'a> Slot<'a> {
 
     #[inline]
     pub fn note_read(self, clock: &Clock<'_>) {
-        self.touch(clock.stamp);
+        self.touch(clock);
         self.warm(clock, Heat::READ);
     }
 
@@ -212,7 +217,7 @@ impl<'a> Slot<'a> {
 
     #[inline]
     fn warm(self, clock: &Clock<'_>, step: u8) {
-        if clock.counts_uses {
+        if clock.counts_uses && clock.is_touching.get() {
             self.set_heat(self.link().heat().after(step));
         }
     }

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use crate::database::Space;
-use crate::record::{ChainMut, Contents, HeapPart, Trailer, ValuePart, Written, heap_from, value_is_inline};
+use crate::record::{ChainMut, Contents, HeapPart, Heat, Trailer, ValuePart, Written, heap_from, value_is_inline};
 use crate::{Database, Error, Key, Kind, MAX_LENGTH, Object, OwnedValue, Record, UnixMillis};
 
 /// The ETag after this one is 1.
@@ -43,7 +43,7 @@ impl<'a> Entry<'a> {
     pub fn get(&self) -> Option<Record<'_>> {
         let clock = self.chain.scope().clock;
         let slot = self.chain.current()?;
-        slot.touch(clock.stamp);
+        slot.touch(clock);
         Some(Record::new(slot, clock))
     }
 
@@ -179,6 +179,13 @@ impl Entry<'_> {
     /// Chooses the ETag that writes through this entry give the key.
     pub fn tag_writes(&mut self, etag: u64) {
         self.etag = etag;
+    }
+
+    /// Sets how long ago the key was last used, and how much, as far as a record can say. That is no write.
+    pub fn set_use(&mut self, idle_seconds: Option<u64>, heat: Option<u8>) {
+        let Some(slot) = self.chain.current() else { return };
+        idle_seconds.inspect(|&seconds| slot.set_stamp(self.chain.scope().clock.stamp_before(seconds)));
+        heat.inspect(|&heat| slot.set_heat(Heat(heat).min(Heat::MOST)));
     }
 
     /// Keeps writes through this entry from the key's watchers and waiters.

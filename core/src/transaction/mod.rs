@@ -71,7 +71,7 @@ impl<'a> Transaction<'a> {
         shared.hasher.check(key)?;
         let hold = self.locks.hold(&tables.index, key.hash()).ok_or(Error::NotLocked)?;
         let slot = record::find(&tables.log, hold, key.hash(), shared.spaces.of(key.database()), key.bytes());
-        if slot.is_some_and(|slot| clock.has_passed(slot.expiry())) {
+        if slot.is_some_and(|slot| clock.has_passed(slot.expiry())) && shared.expires() {
             self.local.untidy.borrow_mut().push(key.hash());
             return Ok(None);
         }

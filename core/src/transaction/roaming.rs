@@ -81,6 +81,12 @@ impl Transaction<'_> {
         result
     }
 
+    /// Says whether reads count as uses of their keys, for the rest of the batch. Returns whether they did.
+    #[inline]
+    pub fn set_touching(&self, is_touching: bool) -> bool {
+        self.scope.clock.is_touching.replace(is_touching)
+    }
+
     /// What the session has added to the store, less what it has freed. Only a difference means anything.
     pub fn grown_bytes(&self) -> i64 {
         self.local.counters.held()

@@ -21,6 +21,8 @@ pub enum Message {
     Nudge = 8,
     /// The inbox has messages for the client.
     Mail = 16,
+    /// Close, unless bytes have come or gone since the client was seen to be idle.
+    Idle = 32,
 }
 
 #[derive(Default)]
@@ -58,7 +60,8 @@ impl Mailbox {
     #[inline]
     pub fn take(&self) -> Option<Message> {
         let waiting = self.messages.load(Ordering::Acquire);
-        let mut all = [Message::Kill, Message::Finish, Message::Answered, Message::Nudge, Message::Mail].into_iter();
+        let mut all = [Message::Kill, Message::Finish, Message::Answered, Message::Nudge, Message::Mail, Message::Idle]
+            .into_iter();
         let message = all.find(|&message| waiting & message as u8 != 0)?;
         self.messages.fetch_and(!(message as u8), Ordering::AcqRel);
         Some(message)

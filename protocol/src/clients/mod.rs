@@ -1,24 +1,41 @@
 //! Clients: what a session knows of its own, and what others may see of it and do to it.
 
 mod mailbox;
+mod pause;
 
 use std::collections::BTreeMap;
 use std::os::fd::RawFd;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::Wake;
+use std::time::Instant;
 
 use almandine_core::tier::Faults;
 use almandine_core::{Database, Store, UnixMillis, Waiter, Watches};
+use bitflags::bitflags;
 pub use mailbox::{Mailbox, Message};
+pub use pause::{Pause, Paused};
 
+use crate::acl::{DEFAULT_USER, Login, User};
 use crate::commands::Listing;
 use crate::dispatch::{Answer, Command, Deferred, Multi, Patience, Waiting};
 use crate::hub::{Subscriptions, Tracker};
 use crate::resp::{Reply, Version};
 use crate::{Limits, Service};
 
-/// The one user, whom every client is.
-pub const USER: &str = "default";
+bitflags! {
+    /// What a client has asked for itself.
+    #[derive(Clone, Copy, Default, PartialEq, Eq)]
+    pub struct Traits: u8 {
+        const MONITOR = 1 << 0;
+        /// It is not closed to stay under `maxmemory`.
+        const NO_EVICT = 1 << 1;
+        /// Its reads do not count as uses of their keys.
+        const NO_TOUCH = 1 << 2;
+        const FOLLOWS_REDIRECTS = 1 << 3;
+        /// Its commands are those that a Redis server has logged.
+        const REPEATS = 1 << 4;
+    }
+}
 
 /// The two ends of a connection, as CLIENT LIST shows them.
 #[derive(Debug, Clone)]
@@ -52,8 +69,13 @@ impl Endpoints {
 
     /// Whether the client is on this machine, as far as that can be told.
     pub(crate) fn is_local(&self) -> bool {
-        self.is_unix
-            || self.peer_ip().and_then(|ip| ip.parse().ok()).is_some_and(|ip: std::net::IpAddr| ip.is_loopback())
+        self.is_unix || self.is_on_loopback() == Some(true)
+    }
+
+    /// `None` if the client has no address.
+    pub(crate) fn is_on_loopback(&self) -> Option<bool> {
+        let ip = self.peer_ip()?.split('%').next()?.parse::<std::net::IpAddr>().ok()?;
+        Some(ip.to_canonical().is_loopback())
     }
 
     /// The client's address with no port and no brackets, if it has come over TCP.
@@ -85,6 +107,10 @@ pub struct Client {
     pub tracker: Option<Arc<Tracker>>,
     /// Whether CLIENT CACHING has made an exception of its next command, or transaction.
     pub has_caching_exception: bool,
+    pub login: Login,
+    pub traits: Traits,
+    /// Whether CLIENT PAUSE is why its last request could not run.
+    pub is_paused: bool,
 }
 
 impl Client {
@@ -127,7 +153,15 @@ impl Client {
             subscriptions: Subscriptions::default(),
             tracker: None,
             has_caching_exception: false,
+            login: Login::default(),
+            traits: Traits::empty(),
+            is_paused: false,
         }
+    }
+
+    pub fn log_in(&mut self, login: Login) {
+        self.handle.profile().user = login.user().cloned();
+        self.login = login;
     }
 
     /// Drops the queued requests and the watches.
@@ -148,6 +182,10 @@ impl Client {
         }
         if self.tracker.is_some() {
             self.track(service, None);
+        }
+        if self.traits.contains(Traits::MONITOR) {
+            self.traits.remove(Traits::MONITOR);
+            service.recorder.monitors.set(&self.handle, false);
         }
     }
 
@@ -222,6 +260,8 @@ impl Handle {
             queued_bytes: 0,
             watched_keys: 0,
             subscriptions: [0; 3],
+            traits: Traits::empty(),
+            is_waiting: false,
         };
         let profile = Profile {
             name: Box::default(),
@@ -230,6 +270,8 @@ impl Handle {
             activity,
             waiter: None,
             awaits_log: false,
+            user: None,
+            quiet_since: None,
         };
         let (mailbox, inbox) = Default::default();
         Self { id, endpoints, descriptor, connected_at: now, mailbox, profile: Mutex::new(profile), inbox }
@@ -287,11 +329,18 @@ pub struct Profile {
     pub activity: Activity,
     /// While the client waits for keys.
     pub waiter: Option<Arc<Waiter>>,
-    /// While it is in WAITAOF.
+    /// While it is in WAIT or WAITAOF.
     pub awaits_log: bool,
+    user: Option<Arc<User>>,
+    /// When its traffic was first seen to be so many bytes.
+    pub quiet_since: Option<(Instant, u64)>,
 }
 
 impl Profile {
+    pub fn user_name(&self) -> &[u8] {
+        self.user.as_ref().map_or(DEFAULT_USER, |user| &user.name)
+    }
+
     pub fn is_blocked(&self) -> bool {
         self.waiter.is_some() || self.awaits_log
     }
@@ -319,6 +368,15 @@ pub struct Activity {
     pub watched_keys: usize,
     /// To channels, patterns and shard channels.
     pub subscriptions: [usize; 3],
+    pub traits: Traits,
+    /// Whether it is the server that has a request to get on with.
+    pub is_waiting: bool,
+}
+
+impl Activity {
+    pub fn listens(&self) -> bool {
+        self.subscriptions != [0; 3] || self.traits.contains(Traits::MONITOR)
+    }
 }
 
 /// Every connected client.
@@ -360,6 +418,11 @@ impl Clients {
         let was_listed = self.remove(handle.id);
         handle.mailbox.post(Message::Kill);
         was_listed
+    }
+
+    /// Has each session look again at what it waits for, and at its user.
+    pub fn wake_all(&self) {
+        self.all().into_iter().for_each(Wake::wake);
     }
 
     pub fn len(&self) -> usize {

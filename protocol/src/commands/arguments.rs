@@ -22,6 +22,11 @@ impl Call<'_> {
         CommandError::quoting(before, self.args[1], &format!("'. Try {container} HELP."))
     }
 
+    /// A subcommand's one operand, which may be left out.
+    pub(crate) fn optional_operand(&self) -> Result<Option<&[u8]>, CommandError> {
+        if self.args.len() > 3 { Err(self.misused()) } else { Ok(self.args.get(2).copied()) }
+    }
+
     /// The argument at `position`, as a number of at least `least`. Anything else gets `complaint`.
     #[inline]
     pub(crate) fn at_least(&self, position: usize, least: i64, complaint: &'static str) -> Result<usize, CommandError> {

@@ -6,9 +6,11 @@ use super::client::checked_name;
 use super::database::database_argument;
 use super::info::{REDIS_VERSION, SERVER_NAME};
 use super::module::describe_modules;
-use crate::clients::{ReplyMode, USER};
+use crate::acl::{Context, DEFAULT_USER, Login};
+use crate::clients::{ReplyMode, Traits};
 use crate::dispatch::{Call, Categories, Command, CommandError, Flags, Outcome};
 use crate::resp::{Version, parse_integer};
+use crate::service::Statistic;
 
 /// The flags of a command that a client may send in any state.
 const ALWAYS_ALLOWED: &[Flags] =
@@ -34,7 +36,7 @@ pub const COMMANDS: &[Command] = &[
         .flags(ALWAYS_ALLOWED)
         .categories(&[Categories::CONNECTION]),
     Command::new("reset", 1, reset)
-        .summary("Puts this connection back to database 0 and RESP2, with no name, transaction, subscription or tracking, and with replies on.")
+        .summary("Puts this connection back to the default user, database 0 and RESP2, with no name, transaction, subscription or tracking, and with replies on.")
         .immediate()
         .flags(ALWAYS_ALLOWED)
         .categories(&[Categories::CONNECTION]),
@@ -43,11 +45,11 @@ pub const COMMANDS: &[Command] = &[
         .flags(ALWAYS_ALLOWED)
         .categories(&[Categories::CONNECTION]),
     Command::new("auth", -2, auth)
-        .summary("Logs in. The only user is `default`, for whom any password will do.")
+        .summary("Logs in, as the given user or as `default`.")
         .flags(ALWAYS_ALLOWED)
         .categories(&[Categories::CONNECTION]),
-    Command::new("post", -1, refuse_http).immediate().unlisted(),
-    Command::new("host:", -1, refuse_http).immediate().unlisted(),
+    Command::new("post", -1, refuse_http).flags(ALWAYS_ALLOWED).immediate().unlisted(),
+    Command::new("host:", -1, refuse_http).flags(ALWAYS_ALLOWED).immediate().unlisted(),
 ];
 
 fn ping(call: &mut Call<'_>) -> Outcome {
@@ -83,6 +85,8 @@ fn quit(call: &mut Call<'_>) -> Outcome {
 /// The library's name and version stay, since the same library is still at the other end.
 fn reset(call: &mut Call<'_>) -> Outcome {
     call.client.withdraw(call.service);
+    call.client.log_in(Login::fresh(&call.service.acl));
+    call.client.traits &= Traits::FOLLOWS_REDIRECTS;
     call.client.database = Database::default();
     call.client.handle.profile().name = Box::default();
     if call.client.reply_mode == ReplyMode::Off {
@@ -106,8 +110,8 @@ fn hello(call: &mut Call<'_>) -> Outcome {
     loop {
         options = match options {
             [] => break,
-            [option, given, _password, rest @ ..] if option.eq_ignore_ascii_case(b"auth") => {
-                user = Some(*given);
+            [option, given, password, rest @ ..] if option.eq_ignore_ascii_case(b"auth") => {
+                user = Some((*given, *password));
                 rest
             }
             [option, given, rest @ ..] if option.eq_ignore_ascii_case(b"setname") => {
@@ -117,7 +121,13 @@ fn hello(call: &mut Call<'_>) -> Outcome {
             [option, ..] => return Err(CommandError::quoting("ERR Syntax error in HELLO option '", option, "'")),
         };
     }
-    user.map_or(Ok(()), log_in)?;
+    user.map_or(Ok(()), |(user, password)| log_in(call, user, password))?;
+    if call.client.login.is_guest() {
+        return Err(CommandError::Fixed(
+            "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO <proto> AUTH <user> \
+             <pass> option can be used to authenticate the client and select the RESP protocol version at the same time",
+        ));
+    }
     if let Some(name) = name {
         call.client.handle.profile().name = name.into();
     }
@@ -142,18 +152,25 @@ fn greet(Call { reply, client, service, .. }: &mut Call<'_>) {
 
 fn auth(call: &mut Call<'_>) -> Outcome {
     match call.args {
-        [_, _password] => Err(CommandError::Fixed(
+        [_, _] if call.service.acl.default_user().takes_any_password => Err(CommandError::Fixed(
             "ERR AUTH <password> called without any password configured for the default user. \
              Are you sure your configuration is correct?",
         )),
-        [_, user, _password] => log_in(user).map(|()| call.reply.ok()),
+        [_, password] => log_in(call, DEFAULT_USER, password).map(|()| call.reply.ok()),
+        [_, user, password] => log_in(call, user, password).map(|()| call.reply.ok()),
         _ => Err(CommandError::SYNTAX),
     }
 }
 
-fn log_in(user: &[u8]) -> Outcome {
-    const REFUSED: CommandError = CommandError::Fixed("WRONGPASS invalid username-password pair or user is disabled.");
-    if user == USER.as_bytes() { Ok(()) } else { Err(REFUSED) }
+/// After a failure the client is who it was.
+fn log_in(call: &mut Call<'_>, user: &[u8], password: &[u8]) -> Outcome {
+    let Some(login) = Login::by_password(&call.service.acl, user, password) else {
+        let context = if call.may_wait() { Context::Client } else { Context::Transaction };
+        call.record_denial("auth", Statistic::DeniedLogins, context, b"AUTH", user);
+        return Err(CommandError::Fixed("WRONGPASS invalid username-password pair or user is disabled."));
+    };
+    call.client.log_in(login);
+    Ok(())
 }
 
 /// A web page can have a browser send an HTTP request here, whose body would then run as inline commands.

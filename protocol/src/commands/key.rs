@@ -110,7 +110,10 @@ fn exists(call: &mut Call<'_>) -> Outcome {
 }
 
 fn touch(call: &mut Call<'_>) -> Outcome {
-    count_keys(call, |call, key| Ok(call.store.read(key)?.is_some()))
+    let was_touching = call.store.set_touching(true);
+    let outcome = count_keys(call, |call, key| Ok(call.store.read(key)?.is_some()));
+    call.store.set_touching(was_touching);
+    outcome
 }
 
 /// Acts on every argument as a key, and replies with how often `act` has found one.

@@ -1,12 +1,15 @@
 //! The commands, one family a file. Each file has its commands' functions and their table entries.
 
+mod acl;
 mod arguments;
 mod bitmap;
 mod client;
+mod commandlog;
 mod config;
 mod connection;
 mod counter;
 mod database;
+mod dump;
 mod elements;
 mod expiry;
 mod geo;
@@ -15,6 +18,7 @@ mod hyperloglog;
 mod info;
 mod introspection;
 mod key;
+mod latency;
 mod lcs;
 mod list;
 mod memory;
@@ -27,10 +31,12 @@ mod server;
 mod set;
 mod sort;
 mod sorted_set;
+mod standalone;
 mod stream;
 mod string;
 mod transaction;
 
+pub use client::describe_client;
 pub use info::{REDIS_VERSION, SERVER_NAME};
 pub use scan::Listing;
 
@@ -38,7 +44,10 @@ use crate::dispatch::Family;
 
 pub const FAMILIES: &[Family] = &[
     Family { group: "string", commands: &[string::COMMANDS, counter::COMMANDS, lcs::COMMANDS, string::etag::COMMANDS] },
-    Family { group: "generic", commands: &[key::COMMANDS, expiry::COMMANDS, scan::COMMANDS, sort::COMMANDS] },
+    Family {
+        group: "generic",
+        commands: &[key::COMMANDS, expiry::COMMANDS, scan::COMMANDS, sort::COMMANDS, dump::COMMANDS],
+    },
     Family { group: "bitmap", commands: bitmap::COMMANDS },
     Family { group: "geo", commands: geo::COMMANDS },
     Family { group: "hash", commands: hash::COMMANDS },
@@ -62,6 +71,10 @@ pub const FAMILIES: &[Family] = &[
             module::COMMANDS,
             persistence::COMMANDS,
             server::COMMANDS,
+            acl::COMMANDS,
+            commandlog::COMMANDS,
+            latency::COMMANDS,
+            standalone::COMMANDS,
         ],
     },
 ];

@@ -1,10 +1,11 @@
 //! Modules: listing and loading them, and calling their procedures by number.
 
 use super::introspection::help;
+use crate::Service;
+use crate::acl::Context;
 use crate::dispatch::{Call, Command, CommandError, Flags, Outcome};
 use crate::extension::start_procedure;
 use crate::resp::{Reply, parse_integer};
-use crate::{Permission, Service};
 
 pub const COMMANDS: &[Command] = &[
     Command::container("module", SUBCOMMANDS).summary("Lists, loads and unloads modules."),
@@ -20,7 +21,9 @@ const SUBCOMMANDS: &[Command] = &[
         .summary("Describes the modules.")
         .flags(&[Flags::ADMIN, Flags::NOSCRIPT])
         .tips(&["nondeterministic_output_order"]),
-    changer("module|load", -3, load).summary("Loads a shared library, if enable-module-command allows that."),
+    changer("module|load", -3, |call| load(call, &call.args[3..]))
+        .summary("Loads a shared library, if enable-module-command allows that."),
+    changer("module|loadex", -3, loadex).summary("Does what LOAD does, with the arguments after ARGS."),
     changer("module|unload", 3, unload)
         .summary("Takes a library's commands away, if enable-module-command allows that."),
     Command::new("module|help", 2, help).summary("Lists these subcommands.").flags(&[Flags::LOADING, Flags::STALE]),
@@ -49,28 +52,24 @@ fn list(call: &mut Call<'_>) -> Outcome {
     Ok(())
 }
 
-fn check_permission(call: &Call<'_>) -> Outcome {
-    match call.limits.module_command {
-        Permission::Yes => Ok(()),
-        Permission::Local if call.client.handle.endpoints.is_local() => Ok(()),
-        _ => Err(CommandError::Fixed(
-            "ERR MODULE command not allowed. If the enable-module-command option is set to \"local\", you can run it from a local \
-             connection, otherwise you need to set this option in the configuration file, and then restart the server.",
-        )),
+fn loadex(call: &mut Call<'_>) -> Outcome {
+    match &call.args[3..] {
+        [] => load(call, &[]),
+        [word, arguments @ ..] if word.eq_ignore_ascii_case(b"args") => load(call, arguments),
+        _ => Err(CommandError::Fixed("ERR Error loading the extension. A module takes ARGS, and no CONFIG")),
     }
 }
 
-fn load(call: &mut Call<'_>) -> Outcome {
-    check_permission(call)?;
-    let loaded =
-        call.service.host.open_module(call.args[2], &call.args[3..]).and_then(|module| call.service.load(module));
+fn load(call: &mut Call<'_>, arguments: &[&[u8]]) -> Outcome {
+    call.check_enabled(call.limits.module_command, "MODULE")?;
+    let loaded = call.service.host.open_module(call.args[2], arguments).and_then(|module| call.service.load(module));
     loaded.map_err(|why| CommandError::new(format!("ERR Error loading the extension. {why}")))?;
     call.reply.ok();
     Ok(())
 }
 
 fn unload(call: &mut Call<'_>) -> Outcome {
-    check_permission(call)?;
+    call.check_enabled(call.limits.module_command, "MODULE")?;
     let named = call.service.table.modules().into_iter().find(|loaded| loaded.module.name.as_bytes() == call.args[2]);
     if named.is_some_and(|loaded| loaded.module.origin.is_none()) {
         return Err(CommandError::Fixed("ERR Error unloading module: it is a part of the program"));
@@ -94,5 +93,6 @@ fn runtxp(call: &mut Call<'_>) -> Outcome {
     if !command.accepts(call.args.len() - 1) {
         return Err(CommandError::wrong_arity(command.name));
     }
+    call.permit_again(command, &call.args[1..], Context::Extension)?;
     start_procedure(call, command, 1)
 }

@@ -110,13 +110,12 @@ fn commitaof(call: &mut Call<'_>) -> Outcome {
 
 /// There are no replicas, so whoever asks for one waits until the timeout.
 fn waitaof(call: &mut Call<'_>) -> Outcome {
-    const NOT_A_TIMEOUT: CommandError = CommandError::Fixed("ERR timeout is not an integer or out of range");
     let wants_local = match call.integer(1)? {
         number @ (0 | 1) => number == 1,
         _ => return Err(CommandError::Fixed("ERR value is out of range, value must between 0 and 1")),
     };
     let replicas = call.at_least(2, 0, "ERR value is out of range, must be positive")?;
-    let timeout = Timeout::new(call, call.integer(3).map_err(|_| NOT_A_TIMEOUT)?)?;
+    let timeout = Timeout::millis(call, 3)?;
     let durability = call.service.durability.clone();
     let position = durability.logged();
     if wants_local && position.is_none() {

@@ -2,11 +2,13 @@
 
 use std::sync::Arc;
 use std::task::Poll;
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use almandine_core::durable::Closing;
 
+use crate::clients::Traits;
 use crate::dispatch::{Call, Command, CommandError, Flags, Outcome};
+use crate::resp::parse_double;
 
 pub const COMMANDS: &[Command] = &[
     Command::new("time", 1, time)
@@ -21,7 +23,57 @@ pub const COMMANDS: &[Command] = &[
         Flags::NO_MULTI,
         Flags::ALLOW_BUSY,
     ]),
+    Command::new("monitor", 1, monitor)
+        .summary("Has this connection get a line for each command that the server runs.")
+        .flags(&[Flags::ADMIN, Flags::NOSCRIPT, Flags::LOADING, Flags::STALE]),
+    Command::new("debug", -2, debug)
+        .summary(
+            "With SLEEP, holds up this connection's worker for so many seconds, if enable-debug-command allows that.",
+        )
+        .flags(&[Flags::ADMIN, Flags::NOSCRIPT, Flags::LOADING, Flags::STALE]),
+    Command::new("lolwut", -1, lolwut)
+        .summary("Draws a gem, and gives the version.")
+        .flags(&[Flags::READONLY, Flags::FAST]),
 ];
+
+fn monitor(call: &mut Call<'_>) -> Outcome {
+    if !call.may_wait() {
+        return Err(CommandError::Fixed("ERR MONITOR isn't allowed for DENY BLOCKING client"));
+    }
+    call.client.handle.inbox().messages.set_limit(call.limits.subscriber_output.hard_bytes);
+    call.client.traits |= Traits::MONITOR;
+    call.service.recorder.monitors.set(&call.client.handle, true);
+    call.reply.ok();
+    Ok(())
+}
+
+fn debug(call: &mut Call<'_>) -> Outcome {
+    call.check_enabled(call.limits.debug_command, "DEBUG")?;
+    match call.args[1..] {
+        [word, seconds] if word.eq_ignore_ascii_case(b"sleep") => {
+            let span = parse_double(seconds).and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+            std::thread::sleep(span.ok_or(CommandError::Fixed("ERR value is not a valid float"))?);
+            call.reply.ok();
+        }
+        [word] if word.eq_ignore_ascii_case(b"help") => {
+            call.reply.array(2);
+            ["DEBUG has this subcommand:", "SLEEP seconds"].into_iter().for_each(|line| call.reply.simple(line));
+        }
+        _ => {
+            let (before, after) = ("ERR unknown subcommand or wrong number of arguments for '", "'. Try DEBUG HELP.");
+            return Err(CommandError::quoting(before, call.args[1], after));
+        }
+    }
+    Ok(())
+}
+
+fn lolwut(call: &mut Call<'_>) -> Outcome {
+    const GEM: &str = "  ____\n /\\__/\\\n/_/  \\_\\\n\\ \\__/ /\n \\/__\\/\n";
+    let version = env!("CARGO_PKG_VERSION");
+    call.reply
+        .verbatim(format!("{GEM}Almandine {version}, for clients of Redis ver. {}\n", super::REDIS_VERSION).as_bytes());
+    Ok(())
+}
 
 fn time(call: &mut Call<'_>) -> Outcome {
     let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();

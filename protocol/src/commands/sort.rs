@@ -157,6 +157,12 @@ impl<'a> Options<'a> {
                 Word::By if matches!(options.by, Pattern::Nothing) || !call.args[at].contains(&b'*') => {
                     options.by = Pattern::Nothing
                 }
+                word @ (Word::By | Word::Get) if !call.may_read_any_key() => {
+                    let name = if word == Word::By { "BY" } else { "GET" };
+                    return Err(CommandError::new(format!(
+                        "ERR {name} option of SORT denied due to insufficient ACL permissions."
+                    )));
+                }
                 Word::By => options.by = Pattern::parse(call.args[at]),
                 Word::Get => options.gets.push(Pattern::parse(call.args[at])),
             }

@@ -205,7 +205,7 @@ fn every_command_that_writes_is_sent() {
                 .collect::<Vec<_>>()
         })
         .collect();
-    let table = Table::new(crate::commands::FAMILIES);
+    let table = Table::new();
     let commands = table.listed().flat_map(|listed| listed.command.subcommands.iter().chain([listed.command]));
     // The model knows of keys alone.
     let writers =

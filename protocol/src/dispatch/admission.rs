@@ -1,9 +1,10 @@
 //! Turning commands away while the store is loading, cannot keep writes or is full, while a script has run too long, and from
-//! a subscriber that speaks RESP2.
+//! a subscriber that speaks RESP2 or a client without the right. Holding them up during CLIENT PAUSE.
 
 use almandine_core::durable::{Standing, Status};
 
 use super::{Call, Command, CommandError, Flags};
+use crate::acl::Context;
 use crate::resp::Version;
 
 /// What a group's commands must get past.
@@ -12,6 +13,7 @@ pub struct Restriction {
     standing: Standing,
     is_capped: bool,
     is_busy: bool,
+    is_paused: bool,
 }
 
 impl Restriction {
@@ -20,19 +22,55 @@ impl Restriction {
     pub fn of(Call { service, client, store, .. }: &Call<'_>) -> Option<Self> {
         let (standing, is_capped) = (service.durability.standing(), service.store.is_capped());
         let is_busy = service.scripts.running.is_overdue() | store.place.is_shut_out.get();
-        let is_restricted = (standing != Standing::Open) | is_capped | is_busy | !client.subscriptions.is_empty();
-        is_restricted.then_some(Self { standing, is_capped, is_busy })
+        let (is_paused, is_limited) =
+            (service.pause.may_be_on(), !client.subscriptions.is_empty() | client.login.is_restricted());
+        let is_restricted = (standing != Standing::Open) | is_capped | is_busy | is_paused | is_limited;
+        is_restricted.then_some(Self { standing, is_capped, is_busy, is_paused })
     }
 }
 
 impl Call<'_> {
+    /// As `admit`, for the request that the client has just made.
+    #[inline(always)]
+    pub(super) fn admit_request(
+        &mut self,
+        restriction: Option<Restriction>,
+        command: &Command,
+    ) -> Result<(), CommandError> {
+        restriction.map_or(Ok(()), |restriction| self.admit_restricted_request(restriction, command))
+    }
+
+    #[inline(never)]
+    fn admit_restricted_request(&mut self, restriction: Restriction, command: &Command) -> Result<(), CommandError> {
+        (self.permit_request(command))
+            .and_then(|()| self.admit_restricted(restriction, command))
+            .map_err(|error| self.reject(Some(command), error))
+    }
+
+    #[inline]
+    pub(super) fn permit_request(&self, command: &Command) -> Result<(), CommandError> {
+        let context = if self.client.multi.is_open() { Context::Transaction } else { Context::Client };
+        if self.client.login.is_restricted() { self.permit(command, self.args, context) } else { Ok(()) }
+    }
+
+    /// Counts a request that is turned away before it runs. A client that has yet to log in learns nothing else of it.
+    #[cold]
+    pub(super) fn reject(&self, command: Option<&Command>, error: CommandError) -> CommandError {
+        if let Some(command) = command.filter(|_| error != CommandError::Busy) {
+            let subcommand = self.args.get(1).and_then(|name| command.subcommand(name));
+            self.store.place.tallies.of(subcommand.unwrap_or(command)).count_rejected();
+        }
+        let is_open_to_all = command.is_some_and(|command| command.flags.contains(Flags::NO_AUTH));
+        if self.client.login.is_guest() && !is_open_to_all { CommandError::NO_AUTH } else { error }
+    }
+
     /// Whether a command may run. Keys may be evicted for it, so nothing may be locked.
     #[inline(always)]
     pub(super) fn admit(&mut self, restriction: Option<Restriction>, command: &Command) -> Result<(), CommandError> {
         restriction.map_or(Ok(()), |restriction| self.admit_restricted(restriction, command))
     }
 
-    #[inline(never)]
+    #[inline]
     fn admit_restricted(&mut self, restriction: Restriction, command: &Command) -> Result<(), CommandError> {
         let flags = command.flags;
         if restriction.is_busy || !self.client.subscriptions.is_empty() {
@@ -40,6 +78,10 @@ impl Call<'_> {
         }
         if restriction.standing != Standing::Open {
             self.check_standing(restriction.standing, flags)?;
+        }
+        if restriction.is_paused && self.service.pause.holds_up(command) {
+            self.client.is_paused = self.aside.is_none_or(|aside| !aside.has_stopped());
+            return Err(CommandError::Busy);
         }
         let is_full = restriction.is_capped
             && match flags.contains(Flags::DENYOOM) {
@@ -53,7 +95,11 @@ impl Call<'_> {
     /// As `admit`, for one step of a procedure.
     pub(crate) fn admit_step(&mut self, command: &Command) -> Result<(), CommandError> {
         let restriction = Restriction::of(self).filter(|_| self.may_wait());
-        self.admit(restriction.map(|restriction| Restriction { is_busy: false, ..restriction }), command)
+        let admitted =
+            self.admit(restriction.map(|restriction| Restriction { is_busy: false, ..restriction }), command);
+        // Its lane sits out a pause, and not its session.
+        self.client.is_paused = false;
+        admitted
     }
 
     #[cold]

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use almandine_core::{Key, Transaction};
 
 use super::{Command, CommandError, Events, Keyspace};
+use crate::acl::Context;
 use crate::clients::Client;
 use crate::lane::Aside;
 use crate::resp::{Reply, Version, parse_integer};
@@ -31,6 +32,9 @@ pub struct Call<'a> {
     /// Whether anyone may have to hear of what commands do.
     pub(crate) is_attended: bool,
     pub(crate) events: Option<Events>,
+    /// Whether each command is to be timed, and shown to the monitors.
+    pub(super) is_watched: bool,
+    pub(super) origin: Context,
 }
 
 /// What a call is for until it is given its command.
@@ -54,12 +58,21 @@ impl<'a> Call<'a> {
             aside,
             is_attended,
             events,
+            is_watched: service.recorder.looks_at_all(0),
+            origin: Context::Client,
             store,
             reply,
             client,
             service,
             limits,
         }
+    }
+
+    /// Says about how many bytes the requests have that are going to run.
+    #[inline]
+    pub(crate) fn for_bytes(mut self, request_bytes: usize) -> Self {
+        self.is_watched = self.service.recorder.looks_at_all(request_bytes);
+        self
     }
 
     /// The argument at `position`, as a key in the client's database.

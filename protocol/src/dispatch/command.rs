@@ -76,6 +76,8 @@ bitflags! {
         const GEO = 1 << 10;
         /// `@stream`
         const STREAM = 1 << 11;
+        /// `@pubsub`
+        const PUBSUB = 1 << 19;
         /// `@admin`
         const ADMIN = 1 << 12;
         /// `@fast`
@@ -90,8 +92,6 @@ bitflags! {
         const CONNECTION = 1 << 17;
         /// `@transaction`
         const TRANSACTION = 1 << 18;
-        /// `@pubsub`
-        const PUBSUB = 1 << 19;
         /// `@scripting`
         const SCRIPTING = 1 << 20;
     }
@@ -110,6 +110,12 @@ pub enum Locking {
     /// Nothing: it runs in a lane, and locks for itself.
     Own,
 }
+
+/// A server has no more, with its subcommands and all that modules have ever brought.
+pub const MOST_COMMANDS: usize = 1024;
+
+/// The tips of a command that changes what each node of a cluster has for itself.
+pub const ON_ALL_NODES: &[&str] = &["request_policy:all_nodes", "response_policy:all_succeeded"];
 
 type Run = fn(&mut Call<'_>) -> Outcome;
 
@@ -152,6 +158,10 @@ pub struct Command {
     pub(crate) context: Option<&'static (dyn Any + Send + Sync)>,
     /// The name of the module that has brought it, and the function that `run` guards.
     pub(crate) module: Option<(&'static str, Run)>,
+    /// These three are set as it enters the table.
+    pub(crate) number: u16,
+    pub(crate) runs_apart: bool,
+    pub(crate) is_brisk: bool,
 }
 
 impl Command {
@@ -187,6 +197,9 @@ impl Command {
             procedure: None,
             context: None,
             module: None,
+            number: 0,
+            runs_apart: false,
+            is_brisk: false,
         }
     }
 
@@ -346,10 +359,33 @@ impl Command {
         self.keys.iter().all(|spec| spec.flags.contains(KeyFlags::RM))
     }
 
+    /// Readies it for the table.
+    pub(super) fn numbered(self, number: usize) -> Self {
+        let is_fast = self.flags.contains(Flags::FAST);
+        let is_slow_and_keyless = self.keys.is_empty() && !is_fast && !self.is_immediate;
+        Self {
+            number: number as u16,
+            runs_apart: is_slow_and_keyless || self.flags.contains(Flags::NO_AUTH),
+            is_brisk: !self.is_costly
+                && (is_fast || ["set", "setex", "psetex", "mset", "del", "exec"].contains(&self.name)),
+            ..self
+        }
+    }
+
+    #[inline]
+    pub(crate) fn number(&self) -> usize {
+        usize::from(self.number) % MOST_COMMANDS
+    }
+
+    /// Whether it takes no longer than its request suggests, so that a sample of its times will do.
+    pub(crate) fn is_brisk(&self) -> bool {
+        self.is_brisk
+    }
+
     /// Whether the command may take long, look at the session's figures or change its limits. Such a one is a group of
     /// its own, so that it sees all that came before it, and what follows gets a fresh clock and fresh limits.
     #[inline]
     pub(crate) fn runs_apart(&self) -> bool {
-        self.keys.is_empty() && !self.flags.contains(Flags::FAST) && !self.is_immediate
+        self.runs_apart
     }
 }

@@ -39,6 +39,7 @@ impl CommandError {
     pub const NOT_AN_INTEGER: Self = Self::Fixed("ERR value is not an integer or out of range");
     /// For a key of another type.
     pub const WRONG_TYPE: Self = Self::Fixed("WRONGTYPE Operation against a key holding the wrong kind of value");
+    pub(crate) const NO_AUTH: Self = Self::Fixed("NOAUTH Authentication required.");
     pub(crate) const NO_SCRIPT: Self = Self::Fixed("NOSCRIPT No matching script.");
     pub(crate) const TOO_LONG: Self = Self::Fixed("ERR string exceeds maximum allowed size (proto-max-bulk-len)");
 

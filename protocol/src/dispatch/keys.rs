@@ -32,6 +32,8 @@ bitflags! {
         const VARIABLE_FLAGS = 1 << 8;
         /// It is a shard channel, which only has a slot as a key does.
         const NOT_KEY = 1 << 9;
+        /// The spec may miss keys.
+        const INCOMPLETE = 1 << 10;
     }
 }
 
@@ -95,6 +97,12 @@ impl KeySpec {
     /// also be a name.
     pub(crate) const fn after(keyword: &'static str, start: usize, flags: &[KeyFlags]) -> Self {
         Self { keyword: Some(keyword), ..Self::at(start, flags) }
+    }
+
+    /// As `after`, for a search backwards from the last argument but one, which COMMAND gives as a start of -2.
+    pub(crate) const fn after_last(keyword: &'static str, flags: &[KeyFlags]) -> Self {
+        let spec = Self::after(keyword, (-2_isize).cast_unsigned(), flags);
+        Self { flags: spec.flags.union(KeyFlags::INCOMPLETE), ..spec }
     }
 
     /// And each argument after it but the last.

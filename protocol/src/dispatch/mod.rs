@@ -1,7 +1,7 @@
 //! The command table, and the one dispatcher that every request goes through.
 //!
 //! A command is a plain function. All that is common to commands happens here, from the command's table entry:
-//! choosing the subcommand, checking the arity and the store's standing, making room, queueing inside MULTI, locking,
+//! choosing the subcommand, checking the arity, the client's rights and the store's standing, making room, queueing inside MULTI, locking,
 //! turning a failure into a reply, notifying, and serving the blocked clients that a write concerns.
 
 mod admission;
@@ -16,6 +16,8 @@ mod keyspace;
 mod lookahead;
 mod multi;
 mod nested;
+mod permission;
+mod record;
 mod replay;
 mod table;
 mod wait;
@@ -24,7 +26,7 @@ use admission::Restriction;
 use almandine_core::{Access, Busy, Key, KeyHash, Transaction};
 pub use aside::Reach;
 pub use call::Call;
-pub use command::{Categories, Command, Flags, Locking};
+pub use command::{Categories, Command, Flags, Locking, MOST_COMMANDS, ON_ALL_NODES};
 pub use deferred::Deferred;
 pub use error::{CommandError, Outcome};
 pub use events::{Events, Step};
@@ -37,9 +39,8 @@ pub use replay::collections;
 pub use table::{Family, Listed, Table};
 pub use wait::{Answer, Patience, Timeout, Wait, Waiting, serve_waiters};
 
-use crate::clients::ReplyMode;
+use crate::clients::{ReplyMode, Traits};
 use crate::resp::{Mark, Reply};
-use crate::service::Statistic;
 use crate::worker::Workplace;
 
 /// How often a command may ask for more keys before it gets the whole store.
@@ -79,6 +80,7 @@ pub struct Dispatcher<'a> {
 impl<'a> Dispatcher<'a> {
     #[inline]
     pub fn new(call: Call<'a>, locks: &'a mut Vec<(KeyHash, Access)>) -> Self {
+        call.store.set_touching(!call.client.traits.contains(Traits::NO_TOUCH));
         Self { restriction: Restriction::of(&call), call, locks, unanswered: 0 }
     }
 
@@ -117,8 +119,8 @@ impl<'a> Dispatcher<'a> {
 
     #[inline(always)]
     fn run(&mut self, named: Option<&'static Command>) -> Outcome {
-        self.call.command = resolve(named, self.call.args)?;
-        self.call.admit(self.restriction, self.call.command)?;
+        self.call.command = resolve(named, self.call.args).map_err(|error| self.call.reject(named, error))?;
+        self.call.admit_request(self.restriction, self.call.command)?;
         match self.call.command.locking {
             Locking::FirstKey(access) => {
                 let hash = self.call.key(1).hash();
@@ -191,15 +193,6 @@ impl<'a> Dispatcher<'a> {
 }
 
 impl Call<'_> {
-    #[inline(always)]
-    fn run(&mut self) -> Outcome {
-        self.client.last_command = Some(self.command);
-        let outcome = self.attended(&mut |call| (call.command.run)(call));
-        let is_over = !matches!(outcome, Err(CommandError::Busy | CommandError::NeedsKeys(_) | CommandError::Waits));
-        self.store.place.counts.add(Statistic::Commands, is_over.into());
-        outcome
-    }
-
     /// Fails if one of the command's several keys is damaged on disk, so that it changes none of the others. Removing one is
     /// how it is mended.
     #[cold]
@@ -211,11 +204,21 @@ impl Call<'_> {
         Ok(outcome.map(drop)?)
     }
 
-    /// Runs a command that has no second try, and writes its error if it fails. False if it would wait.
+    /// Runs a command that has no second try, and writes its error if it fails.
     #[inline]
-    fn run_once(&mut self) -> bool {
+    fn run_once(&mut self) {
+        self.run_by(Self::run);
+    }
+
+    /// The same, for one that has waited, and has been counted already. False if it would wait on.
+    fn run_again(&mut self) -> bool {
+        self.run_by(|call| call.attended(&mut |call| (call.command.run)(call)))
+    }
+
+    #[inline]
+    fn run_by(&mut self, run: impl FnOnce(&mut Self) -> Outcome) -> bool {
         let mark = self.reply.mark();
-        let Err(error) = self.run() else { return true };
+        let Err(error) = run(self) else { return true };
         self.reply.rewind(mark);
         if error != CommandError::Waits {
             report(self.reply, self.store.place, &error);
@@ -226,7 +229,7 @@ impl Call<'_> {
 
 pub fn report(reply: &mut Reply, place: &Workplace, error: &CommandError) {
     reply.error(error.message());
-    place.counts.add(Statistic::ErrorReplies, 1);
+    place.count_error(error.message());
 }
 
 /// Adds the keys of a request. A hash is the same in every database.

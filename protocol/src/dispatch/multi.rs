@@ -3,13 +3,15 @@
 //! A request is checked and its keys are hashed as it is queued. EXEC takes all latches, those of the watched keys too,
 //! before it runs anything, and holds them to the end. So transactions on different keys run side by side.
 
+use std::time::Instant;
+
 use almandine_core::{Access, Batch, Busy, KeyHash};
 
 use super::{
     Call, Command, CommandError, Dispatcher, Flags, Halt, Locking, Patience, add_locks, report, resolve, take_turn,
 };
+use crate::acl::Context;
 use crate::resp::Words;
-use crate::service::Statistic;
 
 /// A client keeps this much memory from one transaction to the next.
 const KEPT_BYTES: usize = 4 << 10;
@@ -92,17 +94,25 @@ impl Dispatcher<'_> {
     pub(super) fn dispatch_in_multi(&mut self, named: Option<&'static Command>) -> Result<(), Halt> {
         let error = match resolve(named, self.call.args) {
             Ok(command) if is_exec(command) => return self.exec(command),
-            Ok(command) if command.is_immediate => {
-                self.call.command = command;
-                self.call.run_once();
-                return Ok(());
-            }
-            Ok(command) => match self.call.admit(self.restriction, command).and_then(|()| self.enqueue(command)) {
-                Ok(()) => return Ok(()),
-                Err(CommandError::Busy) => return Err(Halt::Busy),
-                Err(error) => error,
+            Ok(command) if command.is_immediate => match self.call.permit_request(command) {
+                Ok(()) => {
+                    self.call.command = command;
+                    self.call.run_once();
+                    return Ok(());
+                }
+                Err(error) => self.call.reject(Some(command), error),
             },
-            Err(error) => error,
+            Ok(command) => {
+                let admitted = self.call.admit_request(self.restriction, command);
+                match admitted
+                    .and_then(|()| self.enqueue(command).map_err(|error| self.call.reject(Some(command), error)))
+                {
+                    Ok(()) => return Ok(()),
+                    Err(CommandError::Busy) => return Err(Halt::Busy),
+                    Err(error) => error,
+                }
+            }
+            Err(error) => self.call.reject(named, error),
         };
         self.call.client.multi.spoil();
         self.refuse(named, &error);
@@ -159,25 +169,31 @@ impl Dispatcher<'_> {
             State::Spoiled => Err(SPOILED),
             // The store's standing may have changed since the requests were queued.
             _ if self.restriction.is_none() => Ok(()),
-            _ => ([exec].into_iter().chain(multi.requests.iter().map(|&(command, _)| command)))
-                .try_for_each(|command| self.call.admit(self.restriction, command))
+            _ => (self.call.permit_request(exec).and_then(|()| self.call.admit(self.restriction, exec)))
+                .and_then(|()| {
+                    multi.requests.iter().try_for_each(|(command, _)| self.call.admit(self.restriction, command))
+                })
                 .map_err(|error| if error == CommandError::Busy { error } else { aborted(&error) }),
         };
+        let tally = self.call.store.place.tallies.of(exec);
+        let began = (self.call.is_watched || multi.ends_group || tally.is_due()).then(Instant::now);
         let flow = match refusal {
             Ok(()) => self.run_queue(&multi),
             Err(CommandError::Busy) => Err(Busy),
             Err(error) => {
+                tally.count_failed();
                 report(self.call.reply, self.call.store.place, &error);
                 Ok(())
             }
         };
         let ends_group = multi.ends_group || multi.requests.len() > Batch::PREFETCH_KEYS;
-        let Call { client, service, store, .. } = &mut self.call;
+        let Call { client, service, .. } = &mut self.call;
         std::mem::swap(&mut client.multi, &mut multi);
         flow.map_err(|Busy| Halt::Busy)?;
         client.end_transaction(&service.store);
         client.last_command = Some(exec);
-        store.place.counts.add(Statistic::Commands, 1);
+        self.call.command = exec;
+        began.map_or_else(|| tally.count(), |began| self.call.note_call(began));
         if ends_group { Err(Halt::Last) } else { Ok(()) }
     }
 
@@ -188,7 +204,8 @@ impl Dispatcher<'_> {
         }
         let (Call { reply, client, limits, store, aside, .. }, locks) = (&mut self.call, &mut *self.locks);
         let (arguments, place) = (multi.words.list(), store.place);
-        let mut call = Call::new(store.another(), place, limits, client, reply).in_lane(*aside);
+        let mut call =
+            Call::new(store.another(), place, limits, client, reply).in_lane(*aside).for_bytes(multi.memory());
         locks.clone_from(&multi.locks);
         locks.extend(call.client.watches.hashes().map(|hash| (hash, Access::Read)));
         if multi.needs_everything {
@@ -225,9 +242,13 @@ impl Dispatcher<'_> {
             if command.runs_apart() {
                 place.publish_counts();
             }
-            match has_damage.then(|| call.refuse_damaged()) {
-                Some(Err(error)) => report(call.reply, place, &error),
-                _ => _ = call.run_once(),
+            let permitted = call.permit_again(command, call.args, Context::Transaction);
+            match permitted.and_then(|()| if has_damage { call.refuse_damaged() } else { Ok(()) }) {
+                Ok(()) => call.run_once(),
+                Err(error) => {
+                    let error = call.reject(Some(command), error);
+                    report(call.reply, place, &error);
+                }
             }
             call.reply.cut_if_full();
         }

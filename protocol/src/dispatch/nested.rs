@@ -6,6 +6,7 @@ use almandine_core::{Access, KeyHash};
 use smallvec::SmallVec;
 
 use super::{Call, Command, CommandError, Flags, Keyspace, Locking, Patience, Reach, report, resolve};
+use crate::acl::Context;
 use crate::resp::{Reply, Value, Version};
 
 /// Such a command, with what it needs locked.
@@ -14,6 +15,7 @@ pub struct Nested<'r> {
     pub args: &'r [&'r [u8]],
     pub keys: SmallVec<[(KeyHash, Access); 4]>,
     pub reach: Reach,
+    origin: Context,
 }
 
 impl Call<'_> {
@@ -24,16 +26,17 @@ impl Call<'_> {
         self.run_for_value(&nested)
     }
 
-    pub(crate) fn nested_by_name<'r>(&self, args: &'r [&'r [u8]]) -> Result<Nested<'r>, CommandError> {
+    pub(crate) fn nested_by_name<'r>(&mut self, args: &'r [&'r [u8]]) -> Result<Nested<'r>, CommandError> {
         let name = args.first().ok_or(CommandError::Fixed("ERR a command needs a name"))?;
-        self.nested(resolve(self.service.table.find(name), args)?, args)
+        self.nested(resolve(self.service.table.find(name), args)?, args, Context::Extension)
     }
 
     #[inline]
     pub(crate) fn nested<'r>(
-        &self,
+        &mut self,
         command: &'static Command,
         args: &'r [&'r [u8]],
+        origin: Context,
     ) -> Result<Nested<'r>, CommandError> {
         if command.flags.intersects(Flags::NOSCRIPT | Flags::NO_MULTI)
             || command.is_immediate
@@ -41,6 +44,7 @@ impl Call<'_> {
         {
             return Err(CommandError::Fixed("ERR This Valkey command is not allowed from script"));
         }
+        self.permit_again(command, args, origin).map_err(|error| self.reject(Some(command), error))?;
         let mut keys = SmallVec::new();
         command.find_keys(args, |at, flags| {
             keys.push((self.store.key(self.client.database, args[at]).hash(), flags.access()))
@@ -49,6 +53,7 @@ impl Call<'_> {
             command,
             args,
             keys,
+            origin,
             reach: if command.needs_everything(args) { Reach::Everything } else { Reach::Keys },
         })
     }
@@ -56,15 +61,16 @@ impl Call<'_> {
     /// Its keys must be locked. It cannot wait, and a read from disk has the thread wait.
     #[inline]
     pub(crate) fn run_nested(&mut self, nested: &Nested<'_>, reply: &mut Reply) {
-        let Self { store: Keyspace { transaction, place }, client, limits, aside, is_attended, .. } = self;
+        let Self { store: Keyspace { transaction, place }, client, limits, aside, is_attended, is_watched, .. } = self;
         let (patience, last_command) = (mem::replace(&mut client.patience, Patience::None), client.last_command);
         let was_urgent = transaction.set_urgent(true);
         transaction.lend(|transaction| {
             let mut call = Call::new(transaction, place, limits, client, reply).in_lane(*aside);
             (call.command, call.args, call.is_attended) =
                 (nested.command, nested.args, call.is_attended | *is_attended);
+            (call.origin, call.is_watched) = (nested.origin, *is_watched);
             match if nested.keys.len() > 1 { call.refuse_damaged() } else { Ok(()) } {
-                Ok(()) => _ = call.run_once(),
+                Ok(()) => call.run_once(),
                 Err(error) => report(call.reply, place, &error),
             }
         });

@@ -2,14 +2,17 @@
 
 use std::collections::HashMap;
 use std::hash::{BuildHasherDefault, Hasher};
-use std::sync::{Arc, RwLock};
+use std::sync::{Arc, LazyLock, RwLock};
 
-use super::Command;
+use super::{Command, MOST_COMMANDS};
 use crate::Module;
+use crate::commands::FAMILIES;
 use crate::hub::{read, write};
 
 /// No command's name is longer.
 const MAX_NAME_BYTES: usize = 32;
+
+const MODULE_COMMANDS: usize = 512;
 
 /// Commands that belong together.
 pub struct Family {
@@ -19,11 +22,19 @@ pub struct Family {
     pub commands: &'static [&'static [Command]],
 }
 
-impl Family {
-    fn commands(&self) -> impl Iterator<Item = &'static Command> + Clone + use<> {
-        self.commands.iter().copied().flatten()
+/// The built-in commands, each with its number.
+static BUILT_IN: LazyLock<Vec<Listed>> = LazyLock::new(|| {
+    let mut numbers = 1..;
+    let mut numbered = |command: &Command| command.numbered(numbers.next().expect("they have no end"));
+    let mut all = Vec::new();
+    for &Family { group, commands } in FAMILIES {
+        for command in commands.iter().copied().flatten() {
+            let subcommands = Vec::from_iter(command.subcommands.iter().map(&mut numbered)).leak();
+            all.push(Listed { group, command: Box::leak(Box::new(numbered(command).subcommands(subcommands))) });
+        }
     }
-}
+    all
+});
 
 /// A command or a subcommand that COMMAND knows of, and its family's group.
 #[derive(Clone, Copy)]
@@ -33,7 +44,6 @@ pub struct Listed {
 }
 
 pub struct Table {
-    families: &'static [Family],
     by_name: HashMap<&'static [u8], &'static Command, BuildHasherDefault<NameHasher>>,
     modules: RwLock<Modules>,
 }
@@ -49,16 +59,19 @@ struct Modules {
     /// In the order of their loading.
     all: Vec<Arc<Loaded>>,
     by_name: HashMap<&'static [u8], &'static Command>,
+    /// Every name that a module has ever brought. Their numbers count down from the highest.
+    names: Vec<&'static str>,
 }
 
 impl Table {
-    pub fn new(families: &'static [Family]) -> Self {
+    pub fn new() -> Self {
         let mut by_name = HashMap::default();
-        for command in families.iter().flat_map(Family::commands) {
+        for &Listed { command, .. } in BUILT_IN.iter() {
             assert!(command.name.len() <= MAX_NAME_BYTES, "{} is too long a name", command.name);
+            assert!(command.number() < MOST_COMMANDS - MODULE_COMMANDS, "there are too many commands");
             assert!(by_name.insert(command.name.as_bytes(), command).is_none(), "{} is there twice", command.name);
         }
-        Self { families, by_name, modules: RwLock::default() }
+        Self { by_name, modules: RwLock::default() }
     }
 
     pub fn load(&self, module: Module) -> Result<(), String> {
@@ -87,7 +100,17 @@ impl Table {
                 return Err(format!("there is a command named {name} already"));
             }
         }
-        let commands: &[Command] = module.commands.clone().leak();
+        let mut names = modules.names.clone();
+        names.extend(module.commands.iter().map(|command| command.name).filter(|name| !modules.names.contains(name)));
+        if names.len() > MODULE_COMMANDS {
+            return Err(format!("all modules together may bring {MODULE_COMMANDS} commands"));
+        }
+        let numbered = |command: &Command| {
+            command
+                .numbered(MOST_COMMANDS - 1 - names.iter().position(|name| *name == command.name).expect("it is added"))
+        };
+        let commands: &[Command] = Vec::from_iter(module.commands.iter().map(numbered)).leak();
+        modules.names = names;
         modules.by_name.extend(commands.iter().map(|command| (command.name.as_bytes(), command)));
         modules.all.push(Arc::new(Loaded { module, commands }));
         Ok(())
@@ -123,14 +146,26 @@ impl Table {
 
     /// The commands that COMMAND knows of, without their subcommands.
     pub fn listed(&self) -> impl Iterator<Item = Listed> + Clone {
-        let of_family =
-            |family: &'static Family| family.commands().map(|command| Listed { group: family.group, command });
         let added = self
             .modules()
             .into_iter()
             .flat_map(|loaded| loaded.commands)
             .map(|command| Listed { group: "module", command });
-        self.families.iter().flat_map(of_family).chain(added).filter(|listed| listed.command.is_listed)
+        BUILT_IN.iter().copied().chain(added).filter(|listed| listed.command.is_listed)
+    }
+
+    /// Those, each followed by its subcommands.
+    pub fn all(&self) -> impl Iterator<Item = &'static Command> {
+        self.listed().flat_map(|Listed { command, .. }| [command].into_iter().chain(command.subcommands))
+    }
+
+    /// The listed command or subcommand that a request names, whatever its arity.
+    pub fn find_for(&self, request: &[&[u8]]) -> Option<&'static Command> {
+        let command = self.find(request.first()?).filter(|command| command.is_listed)?;
+        request
+            .get(1)
+            .filter(|_| !command.subcommands.is_empty())
+            .map_or(Some(command), |name| command.subcommand(name))
     }
 
     /// The listed command of this name, or the subcommand of this `container|name`, in any case.

@@ -11,8 +11,9 @@ use std::time::{Duration, Instant};
 use almandine_core::runtime::has_hung_up;
 use almandine_core::{Busy, Database, Errand, Transaction, Waiter, Wanted};
 
-use super::{Call, Command, CommandError, Outcome, add_locks, kind_of};
+use super::{Call, Command, CommandError, Outcome, add_locks, kind_of, report};
 use crate::Limits;
+use crate::acl::{Context, Login};
 use crate::clients::{Client, Handle, Message, ReplyMode};
 use crate::resp::{Reply, Version};
 use crate::types::Type;
@@ -105,6 +106,7 @@ struct Blocked {
     args: Vec<Vec<u8>>,
     database: Database,
     version: Version,
+    login: Login,
 }
 
 impl Errand for Blocked {
@@ -138,7 +140,8 @@ impl Call<'_> {
         let mut locks = Vec::new();
         add_locks(&mut locks, &self.store, self.command, self.args);
         let (handle, database) = (Arc::clone(&self.client.handle), self.client.database);
-        let blocked = Box::new(Blocked { handle, command: self.command, args, database, version: self.reply.version });
+        let (version, login) = (self.reply.version, self.client.login.clone());
+        let blocked = Box::new(Blocked { handle, command: self.command, args, database, version, login });
 
         let waiter = self.store.enlist(keys.map(|at| self.key(at)), locks, wanted, blocked)?;
         self.client.handle.profile().waiter = Some(Arc::clone(&waiter));
@@ -153,21 +156,32 @@ impl Call<'_> {
 #[inline(never)]
 pub fn serve_waiters(store: &mut Transaction<'_>, place: &Workplace, limits: &Limits) -> Result<(), Busy> {
     store.serve_waiters(|errand, transaction| {
-        let Blocked { handle, command, args, database, version } =
+        let Blocked { handle, command, args, database, version, login } =
             (errand as &dyn Any).downcast_ref().expect("a service's store has no other errands");
         if handle.mailbox.is_dismissed() || has_hung_up(handle.descriptor) {
             handle.answer(Answer::Abandoned);
             return true;
         }
-        let mut client =
-            Client { database: *database, patience: Patience::Continued, ..Client::new(Arc::clone(handle)) };
+        let mut client = Client {
+            database: *database,
+            patience: Patience::Continued,
+            login: login.clone(),
+            ..Client::new(Arc::clone(handle))
+        };
         let mut reply = Reply::default();
         reply.version = *version;
         reply.set_limit(limits.output.hard_bytes);
         let args: Vec<&[u8]> = args.iter().map(Vec::as_slice).collect();
-        // The transaction ends with this statement, so the log has it before the client can ask what to wait for.
-        let is_over =
-            Call { command, args: &args, ..Call::new(transaction, place, limits, &mut client, &mut reply) }.run_once();
+        let mut call = Call { command, args: &args, ..Call::new(transaction, place, limits, &mut client, &mut reply) };
+        let is_over = match call.permit_again(command, &args, Context::Client) {
+            Ok(()) => call.run_again(),
+            Err(error) => {
+                report(call.reply, place, &error);
+                true
+            }
+        };
+        // So that the log has the transaction before the client can ask what to wait for.
+        drop(call);
         if is_over {
             handle.answer(Answer::Served(reply));
         }

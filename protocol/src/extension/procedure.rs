@@ -2,7 +2,7 @@
 
 use std::panic::{self, AssertUnwindSafe};
 
-use almandine_core::{Access, KeyHash, Store, Watches};
+use almandine_core::{Access, Store, Watches};
 
 use crate::dispatch::{Call, Command, CommandError, Flags, Outcome, Reach};
 use crate::resp::{Reply, Value};
@@ -50,6 +50,11 @@ impl Procedure<'_> {
         self.command.context?.downcast_ref()
     }
 
+    /// For a built-in command, which locks for itself.
+    pub(crate) fn step(&mut self, body: &mut dyn FnMut(&mut Call<'_>) -> Outcome) -> Outcome {
+        self.steps.step(body)
+    }
+
     /// With `watches`, the command must only read, and its keys are added to them.
     fn run_command(&mut self, args: &[&[u8]], mut watches: Option<&mut Watches>) -> Result<Value, CommandError> {
         let mut value = Value::Null;
@@ -91,14 +96,14 @@ pub struct Plan<'p, 'a> {
     pub args: &'a [&'a [u8]],
     procedure: &'p mut Procedure<'a>,
     store: Store,
-    locks: Vec<(KeyHash, Access)>,
+    keys: Vec<(Vec<u8>, Access)>,
     watches: Watches,
 }
 
 impl Plan<'_, '_> {
-    /// Has the key locked for `main`.
+    /// Has the key locked for `main`, which runs only if the client has the right to it.
     pub fn lock(&mut self, key: &[u8], access: Access) {
-        self.locks.push((self.store.key(Default::default(), key).hash(), access));
+        self.keys.push((key.into(), access));
     }
 
     /// Runs a command that only reads. Its keys are locked for reading too.
@@ -126,13 +131,17 @@ fn transact<T: Transactional>(procedure: &mut Procedure<'_>) -> Outcome {
     })?;
     let (store, args, command) = (store.expect("the step has run"), procedure.args, procedure.command);
     loop {
-        let mut plan = Plan { args, procedure, store: store.clone(), locks: Vec::new(), watches: Watches::default() };
+        let mut plan = Plan { args, procedure, store: store.clone(), keys: Vec::new(), watches: Watches::default() };
         let (mut state, mut is_current) = (T::prepare(&mut plan)?, false);
-        let Plan { procedure: Procedure { steps, .. }, locks, watches, .. } = &mut plan;
+        let Plan { procedure: Procedure { steps, .. }, keys, watches, .. } = &mut plan;
+        let mut locks =
+            Vec::from_iter(keys.iter().map(|(key, access)| (store.key(Default::default(), key).hash(), *access)));
         locks.extend(watches.hashes().map(|hash| (hash, Access::Read)));
         steps.step(&mut |call| {
+            call.client.login.refresh(&call.service.acl);
+            call.permit_keys(keys)?;
             call.admit_step(command)?;
-            call.lock(locks, Reach::Keys)?;
+            call.lock(&locks, Reach::Keys)?;
             is_current = call.store.end_watches(watches);
             if is_current { state.main(call) } else { Ok(()) }
         })?;

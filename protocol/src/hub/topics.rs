@@ -52,6 +52,10 @@ impl Subscriptions {
         self.names.as_ref().map_or(0, |names| names[topic as usize].len())
     }
 
+    pub fn names(&self, topic: Topic) -> impl Iterator<Item = &[u8]> {
+        self.names.iter().flat_map(move |names| &names[topic as usize]).map(AsRef::as_ref)
+    }
+
     pub fn first(&self, topic: Topic) -> Option<Arc<[u8]>> {
         self.names.as_ref()?[topic as usize].first().cloned()
     }

@@ -3,6 +3,7 @@
 use std::mem;
 use std::panic::{self, AssertUnwindSafe};
 use std::rc::Rc;
+use std::time::Instant;
 
 use almandine_core::durable::Position;
 use almandine_core::tier::Faults;
@@ -58,6 +59,7 @@ impl Job {
             let flow = session.batch_at(*now).map_err(|Busy| Halt::Busy).and_then(|mut batch| {
                 batch.swap_faults(faults);
                 let call = Call::new(batch.lock_nothing(), place, limits, client, reply).in_lane(Some(aside));
+                let call = call.for_bytes(words.bytes() + 16 * words.len());
                 let flow =
                     Dispatcher::new(call, locks).dispatch(Request { command: *command, args: &args, first_key: None });
                 batch.swap_faults(faults);
@@ -78,7 +80,14 @@ impl Job {
         if let Some((command, start)) = aside.procedure.take() {
             let args = &args[start..];
             let mut steps = Unhurried { session, aside, place, limits, client, reply, command, args, needed };
-            if let Err(error) = extension::run_procedure(command, args, &mut steps) {
+            let began = Instant::now();
+            let outcome = extension::run_procedure(command, args, &mut steps);
+            let (took, tally) = (began.elapsed(), place.tallies.of(command));
+            tally.add_time(took);
+            place.service.recorder.spikes.consider("command", took.as_millis() as u64);
+            place.service.recorder.slow.consider(took.as_micros() as u64, command, args, &client.handle);
+            if let Err(error) = outcome {
+                tally.count_failed();
                 report(reply, place, &error);
             }
         }

@@ -107,7 +107,7 @@ impl Lanes {
     }
 
     /// Gives each that has stopped a slice. False if all are only waiting.
-    fn resume_all(&self) -> bool {
+    pub fn resume_all(&self) -> bool {
         let mut has_worked = false;
         for Stopped { mut lane, done } in self.stopped.take() {
             let stop = lane.resume(None);

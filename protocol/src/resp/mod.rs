@@ -3,6 +3,7 @@
 //! Nothing here does I/O or knows a command.
 
 mod double;
+mod guest;
 mod inline;
 mod number;
 mod push;
@@ -14,6 +15,7 @@ mod value;
 mod words;
 
 pub use double::{DoubleText, parse_double, parse_lenient_double};
+pub use guest::guest_request;
 pub use inline::unquote;
 pub use number::parse_integer;
 pub use push::Push;

@@ -157,6 +157,11 @@ impl Reply {
         self.verbatim_as(*b"txt", text);
     }
 
+    pub(crate) fn bulks(&mut self, texts: impl ExactSizeIterator<Item = impl AsRef<[u8]>>) {
+        self.array(texts.len());
+        texts.for_each(|text| self.bulk(text.as_ref()));
+    }
+
     pub(crate) fn verbatim_as(&mut self, format: [u8; 3], text: &[u8]) {
         if self.version == Version::Resp2 || self.overflowed {
             return self.bulk(text);

@@ -20,8 +20,10 @@ pub enum ProtocolError {
     InvalidLength,
     ExpectedBulk(u8),
     InvalidLineEnd,
-    /// Not the parser's finding, but the session's.
+    /// This and the rest are not the parser's findings, but the session's.
     RequestTooLong,
+    GuestCount,
+    GuestLength,
 }
 
 impl ProtocolError {
@@ -37,6 +39,8 @@ impl ProtocolError {
             Self::ExpectedBulk(got) => &[&b"expected '$', got '"[..], &[got, b'\'']].concat(),
             Self::InvalidLineEnd => b"invalid CRLF in request",
             Self::RequestTooLong => b"the request is longer than client-query-buffer-limit",
+            Self::GuestCount => b"unauthenticated multibulk length",
+            Self::GuestLength => b"unauthenticated bulk length",
         };
         [b"ERR Protocol error: ", cause].concat()
     }

@@ -174,7 +174,7 @@ impl Host for Loading<'_, '_> {
         if self.began.elapsed() < LOADING_TIME { Ok(()) } else { Err(Abort("ERR FUNCTION LOAD timeout")) }
     }
 
-    fn has_command(&self, _: &[u8]) -> bool {
-        false
+    fn may_run(&self, _: &[&[u8]]) -> Option<bool> {
+        None
     }
 }

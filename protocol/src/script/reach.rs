@@ -129,7 +129,7 @@ pub fn stays_within_keys(code: &[u8], table: &Table) -> bool {
 #[cfg(test)]
 #[test]
 fn only_a_script_that_cannot_leave_its_keys_passes() {
-    let table = Table::new(crate::commands::FAMILIES);
+    let table = Table::new();
     for code in [
         "while true do end",
         "return redis.call('GET', KEYS[1])",

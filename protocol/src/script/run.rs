@@ -9,6 +9,7 @@ use smallvec::SmallVec;
 use super::lua::{Abort, Code, Host, Inputs};
 use super::running::Ticket;
 use super::{Interpreter, ScriptFlags};
+use crate::acl::Context;
 use crate::dispatch::{Call, CommandError, Flags, Nested, Outcome, Reach, report, resolve};
 use crate::lane::Stop;
 use crate::resp::{Reply, Version};
@@ -59,6 +60,8 @@ pub fn run(call: &mut Call<'_>, interpreter: &mut Interpreter, invocation: Invoc
     let locks: SmallVec<[_; 8]> = (3..3 + keys).map(|at| (call.key(at).hash(), Access::Write)).collect();
     call.lock(&locks, if roams { Reach::Roaming } else { Reach::Keys })?;
 
+    call.show_to_monitors();
+
     let (keys, arguments) = call.args[3..].split_at(keys);
     let (database, grown_before, memory_bytes) =
         (call.client.database, call.store.grown_bytes(), call.limits.script_bytes);
@@ -103,8 +106,8 @@ impl Run<'_, '_> {
         if ticket.may_go_on(limits.busy_millis) { Ok(()) } else { Err(self.killed()) }
     }
 
-    fn check<'w>(&self, args: &'w [&'w [u8]]) -> Result<Nested<'w>, CommandError> {
-        let call = &*self.call;
+    fn check<'w>(&mut self, args: &'w [&'w [u8]]) -> Result<Nested<'w>, CommandError> {
+        let call = &mut *self.call;
         let named =
             call.service.table.find(args[0]).ok_or(CommandError::Fixed("ERR Unknown command called from script"))?;
         let command =
@@ -112,7 +115,7 @@ impl Run<'_, '_> {
                 true => CommandError::Fixed("ERR Wrong number of args calling command from script"),
                 false => error,
             })?;
-        let nested = call.nested(command, args)?;
+        let nested = call.nested(command, args, Context::Script)?;
         if !self.may_write && (command.flags.contains(Flags::WRITE) || command.has_effects) {
             return Err(CommandError::Fixed("ERR Write commands are not allowed from read-only scripts."));
         }
@@ -168,7 +171,8 @@ impl Host for Run<'_, '_> {
         if self.call.lane().is_tired() { self.stop(Stop::Tired) } else { Ok(()) }
     }
 
-    fn has_command(&self, name: &[u8]) -> bool {
-        self.call.service.table.find(name).is_some()
+    fn may_run(&self, args: &[&[u8]]) -> Option<bool> {
+        let (command, login) = (self.call.service.table.find_for(args)?, &self.call.client.login);
+        Some(!login.is_restricted() || (command.accepts(args.len()) && login.check(command, args).is_ok()))
     }
 }

@@ -1,6 +1,7 @@
 //! What all of a server's workers share.
 
 mod statistics;
+mod ticker;
 
 use std::num::NonZeroUsize;
 use std::os::fd::{AsRawFd, OwnedFd};
@@ -14,13 +15,18 @@ use almandine_core::runtime::IoDriver;
 use almandine_core::{Options, Store};
 use futures::channel::mpsc::{self, UnboundedSender};
 use rustix::net::SendFlags;
+use statistics::{Baseline, ErrorCounts};
 pub use statistics::{Counts, Statistic, Totals};
+use ticker::Samples;
+pub use ticker::tick;
 
-use crate::clients::{Clients, Handle, Message};
+use crate::acl::Acl;
+use crate::clients::{Clients, Handle, Message, Pause};
 use crate::dispatch::Table;
 use crate::hub::Hub;
+use crate::monitoring::{Recorder, Tallies};
 use crate::script::Scripts;
-use crate::{ChangeError, Configuration, Endpoints, Limits, Module, Transport, Worker, commands};
+use crate::{ChangeError, Configuration, Endpoints, Limits, Module, Transport, Worker};
 
 /// The program around a service.
 pub trait Host: Send + Sync + 'static {
@@ -52,7 +58,7 @@ pub struct Arrival {
 }
 
 pub enum Link {
-    Socket(OwnedFd),
+    Socket(OwnedFd, Option<crate::Tls>),
     Attached(Box<dyn Transport>),
 }
 
@@ -62,6 +68,7 @@ pub struct Desk {
     /// Connections handed to the worker that have not ended.
     pub load: AtomicUsize,
     pub totals: Totals,
+    pub tallies: Tallies,
 }
 
 /// A Redis server, but for its threads and its listening sockets.
@@ -73,6 +80,12 @@ pub struct Service {
     pub(crate) clients: Clients,
     pub(crate) hub: Arc<Hub>,
     pub(crate) scripts: Scripts,
+    pub(crate) acl: Acl,
+    pub(crate) pause: Pause,
+    pub(crate) recorder: Recorder,
+    pub(crate) errors: ErrorCounts,
+    pub(crate) baseline: Mutex<Baseline>,
+    pub(crate) samples: Mutex<Samples>,
     /// An empty store, in which requests are answered while a script that has run too long has the real one to itself.
     antechamber: OnceLock<Option<Store>>,
     pub(crate) desks: Box<[Desk]>,
@@ -95,16 +108,25 @@ impl Service {
         workers: NonZeroUsize,
     ) -> (Arc<Self>, Vec<Worker>) {
         let (senders, receivers): (Vec<_>, Vec<_>) = (0..workers.get()).map(|_| mpsc::unbounded()).unzip();
-        let desk = |inbox| Desk { inbox, load: AtomicUsize::new(0), totals: Totals::default() };
+        let desk =
+            |inbox| Desk { inbox, load: AtomicUsize::new(0), totals: Totals::default(), tallies: Tallies::default() };
         let limits = host.configuration().limits();
         store.set_cap(limits.cap);
         let hub = Arc::<Hub>::default();
         store.set_observer(Arc::clone(&hub) as _);
         hub.configure(&store, &limits);
+        let (table, recorder) = (Table::new(), Recorder::default());
+        recorder.configure(host.configuration().monitoring());
         let service = Arc::new(Self {
             store,
             durability,
-            table: Table::new(commands::FAMILIES),
+            acl: Acl::new(host.configuration().access(), &table),
+            table,
+            pause: Pause::default(),
+            recorder,
+            errors: ErrorCounts::default(),
+            baseline: Mutex::default(),
+            samples: Mutex::default(),
             clients: Clients::default(),
             hub,
             scripts: Scripts::default(),
@@ -123,9 +145,11 @@ impl Service {
     }
 
     /// Hands an accepted socket to the worker with the fewest connections, or refuses it if `maxclients` are connected.
-    pub fn admit(&self, socket: OwnedFd, endpoints: Endpoints) {
+    pub fn admit(&self, socket: OwnedFd, endpoints: Endpoints, tls: Option<crate::Tls>) {
         match self.clients.add(endpoints, socket.as_raw_fd(), &self.limits().0) {
-            Some(handle) => _ = self.hand_over(Arrival { link: Link::Socket(socket), handle }),
+            Some(handle) => _ = self.hand_over(Arrival { link: Link::Socket(socket, tls), handle }),
+            // The client could not read a reason before a handshake.
+            None if tls.is_some() => self.totals.add(Statistic::RejectedConnections, 1),
             None => self.refuse(socket, "max number of clients reached"),
         }
     }
@@ -149,6 +173,11 @@ impl Service {
     /// Adds a module's commands: all of them, or none.
     pub fn load(&self, module: Module) -> Result<(), String> {
         self.table.load(module).inspect(|()| self.forget_names())
+    }
+
+    /// Reads the users that the settings name. It is to be called once the modules are loaded, and before any client comes.
+    pub fn load_users(&self) -> Result<(), String> {
+        self.acl.load(&self.table)
     }
 
     /// Has the workers look up again the names that their parsers remember.
@@ -212,15 +241,13 @@ impl Service {
         *limits = self.host.configuration().limits();
         self.store.set_cap(limits.cap);
         self.hub.configure(&self.store, &limits);
+        let names_password = changes.iter().any(|(name, _)| name.eq_ignore_ascii_case("requirepass"));
+        self.acl.configure(self.host.configuration().access(), names_password);
+        self.recorder.configure(self.host.configuration().monitoring());
         self.limits_version.fetch_add(1, Ordering::Relaxed);
         let (before, policy) = (self.durability.policy(), self.host.configuration().policy());
         let concerns_log = before.log != policy.log;
         self.durability.set_policy(policy);
         Ok(concerns_log)
-    }
-
-    /// A total over all threads.
-    pub(crate) fn total(&self, statistic: Statistic) -> u64 {
-        self.totals.get(statistic) + self.desks.iter().map(|desk| desk.totals.get(statistic)).sum::<u64>()
     }
 }

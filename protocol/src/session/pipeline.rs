@@ -120,6 +120,11 @@ impl Pipeline {
         &self.limits.0
     }
 
+    /// `None` while the store is closed to others.
+    pub fn used_bytes(&mut self) -> Option<u64> {
+        Some(self.store.batch().ok()?.lock_nothing().usage().total())
+    }
+
     /// Serves whoever is due in the queues that `waiter` is in.
     pub fn serve_queues_of(&mut self, waiter: &Waiter, place: &Workplace, faults: &mut Faults) -> Result<(), Busy> {
         let mut batch = self.store.batch()?;
@@ -224,8 +229,8 @@ impl Pipeline {
 
         let (now, full_reply) = (batch.now(), reply.len() + CHUNK_BYTES);
         batch.swap_faults(&mut client.faults);
-        let mut dispatcher =
-            Dispatcher::new(Call::new(batch.lock_nothing(), place, limits, client, reply), &mut self.locks);
+        let call = Call::new(batch.lock_nothing(), place, limits, client, reply).for_bytes(parsed);
+        let mut dispatcher = Dispatcher::new(call, &mut self.locks);
         let (mut ran, mut was_slow) = (0, false);
         for &Pending { command, arguments: ref range, ref first_key, .. } in &requests {
             let request = Request { command, args: &arguments[range.clone()], first_key: first_key.as_ref() };

@@ -2,6 +2,7 @@
 
 mod files;
 mod pacer;
+mod tls;
 mod transport;
 
 use std::cell::{Cell, RefCell};
@@ -17,12 +18,14 @@ pub use files::Files;
 use futures::channel::mpsc::UnboundedReceiver;
 use futures::{FutureExt, StreamExt};
 use pacer::Pacer;
+pub use tls::Tls;
 pub use transport::Transport;
 
 use crate::Service;
 use crate::clients::{Inbox, Message};
 use crate::lane::{self, Lanes};
-use crate::service::{Arrival, Counts, Desk, Link};
+use crate::monitoring::Tallies;
+use crate::service::{self, Arrival, Counts, Desk, Link, Statistic};
 use crate::session::{self, Pipeline};
 
 /// How long a stopping worker waits for clients to take their last replies.
@@ -40,6 +43,7 @@ pub struct Workplace {
     pub service: Arc<Service>,
     pub pipeline: RefCell<Pipeline>,
     pub counts: Counts,
+    pub tallies: Tallies,
     pub pacer: Rc<Pacer>,
     /// Where a packed collection is changed.
     pub packing: Cell<Vec<u8>>,
@@ -57,6 +61,7 @@ impl Workplace {
         let pipeline = RefCell::new(Pipeline::new(&service));
         let (counts, packing, journal, lanes, is_shut_out) = Default::default();
         Rc::new_cyclic(|own| Self {
+            tallies: service.desks[number].tallies.clone(),
             service,
             pipeline,
             counts,
@@ -74,14 +79,18 @@ impl Workplace {
         self.own.upgrade().expect("it is in use")
     }
 
-    /// For connections that a test runs by hand, and that never yield.
-    #[cfg(test)]
+    /// For commands that are run by hand, outside the workers, and that never yield.
     pub fn without_executor(service: Arc<Service>) -> Rc<Self> {
-        Self::new(service, 0, Pacer::new(std::os::unix::net::UnixStream::pair().unwrap().0))
+        Self::new(service, 0, Pacer::new(None))
     }
 
     fn desk(&self) -> &Desk {
         &self.service.desks[self.number]
+    }
+
+    pub fn count_error(&self, message: &[u8]) {
+        self.counts.add(Statistic::ErrorReplies, 1);
+        self.service.errors.add(message);
     }
 
     /// Makes what has been counted visible to INFO.
@@ -101,6 +110,9 @@ impl Worker {
         let place = Workplace::new(service, number, Pacer::start::<R>()?);
         let files = Files::<R>::new();
         R::spawn(lane::attend(Rc::downgrade(&place)));
+        if number == 0 {
+            R::spawn(service::tick::<R>(Rc::downgrade(&place)));
+        }
         ready();
         while let Some(arrival) = inbox.next().await {
             R::spawn(serve::<R>(Rc::clone(&place), Rc::clone(&files), arrival));
@@ -121,14 +133,18 @@ impl Worker {
 async fn serve<R: Runtime>(place: Rc<Workplace>, files: Rc<Files<R>>, Arrival { link, handle }: Arrival) {
     let (id, peer) = (handle.id, &handle.endpoints.peer);
     tracing::debug!(id, peer, "a client has connected");
+    let adopt =
+        |socket| R::adopt(socket).inspect_err(|error| tracing::warn!(id, peer, %error, "cannot serve a client"));
     let session = async {
         match link {
-            Link::Socket(socket) => {
-                let halves =
-                    R::adopt(socket).inspect_err(|error| tracing::warn!(id, peer, %error, "cannot serve a client"));
-                session::run::<R, _, _>(&place, &files, Arc::clone(&handle), halves?).await
+            Link::Socket(socket, None) => {
+                session::run::<R, _, _>(&place, &files, Arc::clone(&handle), adopt(socket)?).await
             }
-            // Boxed, so that no session on a socket is larger for it.
+            // These are boxed, so that no plain session is larger for them.
+            Link::Socket(socket, Some(tls)) => {
+                let halves = Box::pin(tls::accept::<R>(tls, &handle.mailbox, adopt(socket)?)).await?;
+                Box::pin(session::run::<R, _, _>(&place, &files, Arc::clone(&handle), halves)).await
+            }
             Link::Attached(transport) => {
                 Box::pin(session::run::<R, _, _>(&place, &files, Arc::clone(&handle), transport::split(transport)))
                     .await

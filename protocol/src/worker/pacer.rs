@@ -17,7 +17,8 @@ use std::task::{Poll, Waker};
 use almandine_core::runtime::{Receiver, Runtime};
 
 pub struct Pacer {
-    bell: UnixStream,
+    /// With none, a round begins at once.
+    bell: Option<UnixStream>,
     is_ringing: Cell<bool>,
     round: Cell<u64>,
     wakers: RefCell<Vec<Waker>>,
@@ -43,7 +44,7 @@ impl Drop for Ticket<'_> {
 }
 
 impl Pacer {
-    pub(super) fn new(bell: UnixStream) -> Rc<Self> {
+    pub(super) fn new(bell: Option<UnixStream>) -> Rc<Self> {
         Rc::new(Self {
             bell,
             is_ringing: Cell::new(false),
@@ -57,7 +58,7 @@ impl Pacer {
     pub fn start<R: Runtime>() -> io::Result<Rc<Self>> {
         let (bell, ear) = UnixStream::pair()?;
         let (mut receiver, sender) = R::adopt(ear.into())?;
-        let pacer = Self::new(bell);
+        let pacer = Self::new(Some(bell));
         let weak = Rc::downgrade(&pacer);
         R::spawn(async move {
             let _open = sender;
@@ -83,7 +84,7 @@ impl Pacer {
         // One byte is in the socket at most, so the write cannot block. If it fails, going on beats waiting for ever.
         if is_due {
             self.is_ringing.set(true);
-            if (&self.bell).write_all(&[0]).is_err() {
+            if self.bell.as_ref().is_none_or(|mut bell| bell.write_all(&[0]).is_err()) {
                 self.begin_round();
             }
         }

@@ -5,8 +5,8 @@ use crate::settings::{IoDriver, LogLevel};
 
 type Loaded = Result<(Settings, Vec<String>), Failure>;
 
-fn load(arguments: &[&str], variables: &[(&str, &str)]) -> Loaded {
-    let Request::Serve { config, texts } = flags::read(arguments.iter().map(OsString::from))? else {
+pub(super) fn load(arguments: &[&str], variables: &[(&str, &str)]) -> Loaded {
+    let Request::Serve { config, texts, .. } = flags::read(arguments.iter().map(OsString::from))? else {
         panic!("{arguments:?} only prints");
     };
     Settings::from_sources(config, texts, variables.iter().map(|&(name, value)| (name.into(), value.into())))
@@ -29,8 +29,8 @@ fn with_file(content: impl AsRef<[u8]>) -> Result<Settings, String> {
     load(&["--config", path], &[]).map(|loaded| loaded.0).map_err(|error| error.to_string().replace(path, "FILE"))
 }
 
-fn shown(settings: &Settings, name: &str) -> String {
-    (Definition::named(name).unwrap().show)(settings)
+pub(super) fn shown(settings: &Settings, name: &str) -> String {
+    Definition::named(name).unwrap().show(settings)
 }
 
 #[test]
@@ -92,10 +92,10 @@ fn a_typo_gets_the_nearest_name_in_the_spelling_of_its_source() {
     );
     assert_eq!(
         with_file("log_level = 'debug'").unwrap_err(),
-        "error: unknown key \"log_level\" in FILE\nhelp:  did you mean \"loglevel\"?"
+        "error: unknown key \"log_level\" in FILE, line 1\nhelp:  did you mean \"loglevel\"?"
     );
     assert_eq!(with_flags("--confg x").unwrap_err().help, "did you mean --config?");
-    assert!(with_flags("--requirepass x").unwrap_err().help.contains("--help"));
+    assert!(with_flags("--colour x").unwrap_err().help.contains("--help"));
 }
 
 #[test]
@@ -122,7 +122,7 @@ fn a_bad_value_is_reported_with_its_source() {
         load(&[], &[("ALMANDINE_THREADS", "1025")]).unwrap_err().message,
         format!("cannot use \"1025\" for ALMANDINE_THREADS: {reason}")
     );
-    assert!(with_file("threads = -1").unwrap_err().contains(&format!("for threads in FILE: {reason}")));
+    assert!(with_file("threads = -1").unwrap_err().contains(&format!("for threads in FILE, line 1: {reason}")));
 }
 
 #[test]
@@ -138,7 +138,8 @@ fn command_lines_that_cannot_be_honoured_are_refused() {
         ("--dir no/such/place", "No such file"),
         ("--config no/such/file", "cannot read no/such/file: No such file"),
         ("--bind --port 1", "a value is required for '--bind"),
-        ("redis.conf", "--config FILE"),
+        ("--port 1 redis.conf", "--config FILE"),
+        ("--tls-port 6379", "the default port and --tls-port are both 6379"),
     ] {
         let error = with_flags(line).unwrap_err().to_string();
         assert!(error.contains(cause), "{line}: {error}");
@@ -183,7 +184,8 @@ fn a_file_that_could_be_misread_is_refused() {
         (&utf16[..], "UTF-16"),
         (b"port = 7\ndir = '\xe9'", "line 2 is not valid UTF-8"),
         (b"port = 7\nport = 8", "line 2"),
-        (b"port 7", "line 1"),
+        (b"port = 7\nthreads 7", "line 2"),
+        (b"lua-time-limit = 1\nbusy-reply-threshold = 2", "another name"),
         (b"[server]\nport = 7", "unexpected table [server]"),
         (b"unixsocketperm = 0o770", "unixsocketperm = \"770\""),
         (b"port = 7.5", "wrong type"),

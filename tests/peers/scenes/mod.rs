@@ -72,3 +72,8 @@ fn a_dump_of_functions_goes_from_either_server_to_the_other() {
         std::mem::swap(&mut ours, &mut valkey);
     }
 }
+
+#[test]
+fn the_operators_commands_reply_as_valkeys_do() {
+    compare(include_str!("operations.txt").lines().map(words));
+}

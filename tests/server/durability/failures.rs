@@ -161,3 +161,15 @@ fn a_log_that_cannot_be_begun_says_so_and_can_be_turned_off_again() {
     run_all(&mut client, "CONFIG SET appendonly no; SET k other");
     assert_eq!(folder.names(), [""; 0]);
 }
+
+#[test]
+fn the_server_is_not_healthy_while_it_refuses_writes() {
+    let (folder, disk) = (Folder::new(), Disk::new());
+    let (server, mut client) =
+        disk.start(&folder, &["--appendonly", "yes", "--metrics-port", almandine_harness::SECOND_PORT]);
+    disk.fail("write.log");
+    push_until_refused(&mut client);
+    assert_eq!(crate::http::get(&server, "/health").0, 503);
+    disk.allow("write.log");
+    wait_until("it is healthy again", || crate::http::get(&server, "/health").0 == 200);
+}

@@ -47,6 +47,16 @@ fn clients_are_told_of_the_loading_and_its_progress() {
 }
 
 #[test]
+fn the_server_is_not_healthy_while_it_loads() {
+    let (_folder, disk, server, _client) = loading(&["--metrics-port", almandine_harness::SECOND_PORT]);
+    assert_eq!(crate::http::get(&server, "/health"), (503, "loading\n".into()));
+    assert_mentions(&crate::http::get(&server, "/metrics").1, &["redis_loading_dump_file 1"]);
+    disk.allow("read.checkpoint");
+    server.wait_for_output("is ready");
+    assert_eq!(crate::http::get(&server, "/health").0, 200);
+}
+
+#[test]
 fn a_stop_during_the_loading_saves_no_part_of_the_data() {
     for level in [CHECKPOINTS, ALWAYS] {
         let (folder, disk, mut server, client) = loading(level);

@@ -1,6 +1,7 @@
 //! Kinds of fault that any one command could have. Each test goes through every command in the table that has keys.
 
 mod races;
+mod rights;
 mod samples;
 
 use std::collections::BTreeSet;

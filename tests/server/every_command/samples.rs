@@ -65,6 +65,8 @@ const SAMPLES: &[(&str, &[&str])] = &[
         "msetex 1 d v ex 9000", "msetnx k v", "object encoding k", "object freq k", "object idletime k", "object refcount k",
         "persist k", "pexpire k 0", "pexpireat k 4000000000000", "pexpiretime k", "psetex d 9000000 v", "pttl k", "rename k d",
         "renamenx k x", "setex d 9000 v", "setnx k v", "setwithetag d v", "touch k", "ttl k", "type k", "unlink k", "watch k",
+        // The payload is a string whose checksum happens to be text. `transfer` has MIGRATE with keys that exist.
+        "dump k", "restore d 9000000 \0\x03fjf\x06\0rhE`,:_i replace", "migrate 127.0.0.1 0 absent 0 1",
     ]),
 ];
 

@@ -6,7 +6,8 @@ use std::mem::discriminant;
 use almandine_core::Database;
 
 use super::view::View;
-use crate::clients::USER;
+use crate::acl::Acl;
+use crate::clients::Traits;
 use crate::dispatch::CommandError;
 use crate::resp::parse_integer;
 
@@ -40,7 +41,7 @@ enum Test<'a> {
     Capabilities(BTreeSet<u8>),
     /// Whether it is a subscriber. `None` is a replica or a primary.
     Type(Option<bool>),
-    DefaultUser,
+    User(&'a [u8]),
 }
 
 impl<'a> Filters<'a> {
@@ -53,7 +54,7 @@ impl<'a> Filters<'a> {
     }
 
     /// Adds the filters that `arguments` spell.
-    pub fn and_parse(mut self, mut arguments: &[&'a [u8]]) -> Result<Self, CommandError> {
+    pub fn and_parse(mut self, mut arguments: &[&'a [u8]], acl: &Acl) -> Result<Self, CommandError> {
         while let [name, operands @ ..] = arguments {
             let (Some(value), ..=MAX_NAME_BYTES) = (operands.first(), name.len()) else {
                 return Err(CommandError::SYNTAX);
@@ -70,7 +71,7 @@ impl<'a> Filters<'a> {
                 name => {
                     let negated = name.strip_prefix(b"not-");
                     let is_wanted = negated.is_none();
-                    self.add(Test::parse(negated.unwrap_or(name), value, is_wanted)?, is_wanted);
+                    self.add(Test::parse(negated.unwrap_or(name), value, is_wanted, acl)?, is_wanted);
                 }
             }
             arguments = &operands[used..];
@@ -95,7 +96,7 @@ impl<'a> Filters<'a> {
 }
 
 impl<'a> Test<'a> {
-    fn parse(name: &[u8], value: &'a [u8], is_wanted: bool) -> Result<Self, CommandError> {
+    fn parse(name: &[u8], value: &'a [u8], is_wanted: bool, acl: &Acl) -> Result<Self, CommandError> {
         Ok(match name {
             b"addr" => Self::Address(value),
             b"laddr" => Self::LocalAddress(value),
@@ -109,13 +110,12 @@ impl<'a> Test<'a> {
             b"flags" => Self::Flags(letters("flags", FLAGS, value, is_wanted)?),
             b"capa" => Self::Capabilities(letters("capa", CAPABILITIES, value, is_wanted)?),
             b"type" => Self::Type(client_type(value)?),
-            b"user" if value == USER.as_bytes() => Self::DefaultUser,
+            b"user" if acl.user(value).is_some() => Self::User(value),
             b"user" => return Err(CommandError::quoting("ERR No such user '", value, "'")),
             _ => return Err(CommandError::SYNTAX),
         })
     }
 
-    /// Every client is of the default user, and has announced no capability.
     fn is_met_by(&self, client: &View<'_>) -> bool {
         let (endpoints, profile) = (&client.handle.endpoints, &client.profile);
         let is_named = |own: &[u8], name: &[u8]| !own.is_empty() && own == name;
@@ -131,9 +131,11 @@ impl<'a> Test<'a> {
             Self::AgeAtLeast(seconds) => client.age_seconds() >= *seconds,
             Self::IdleAtLeast(seconds) => client.idle_seconds() >= *seconds,
             Self::Flags(flags) => flags.iter().all(|&flag| client.flags().contains(char::from(flag))),
-            Self::Capabilities(capabilities) => capabilities.is_empty(),
+            Self::Capabilities(capabilities) => {
+                capabilities.is_empty() || client.activity.traits.contains(Traits::FOLLOWS_REDIRECTS)
+            }
             Self::Type(is_subscriber) => *is_subscriber == Some(client.is_subscriber()),
-            Self::DefaultUser => true,
+            Self::User(name) => profile.user_name() == *name,
         }
     }
 }

@@ -1,5 +1,6 @@
 //! CLIENT: naming this connection, and looking at or closing any.
 
+mod control;
 mod filter;
 mod tracking;
 mod view;
@@ -8,13 +9,11 @@ use filter::Filters;
 use view::{View, shown};
 
 use super::introspection::help;
-use crate::clients::{Handle, ReplyMode};
-use crate::dispatch::{Answer, Call, Categories, Command, CommandError, Flags, Outcome};
+use crate::clients::{Handle, ReplyMode, Traits};
+use crate::dispatch::{Answer, Call, Categories, Command, CommandError, Flags, ON_ALL_NODES, Outcome};
 
 pub const COMMANDS: &[Command] =
     &[Command::container("client", SUBCOMMANDS).summary("Names, lists and closes connections.")];
-
-const ON_ALL_NODES: &[&str] = &["request_policy:all_nodes", "response_policy:all_succeeded"];
 
 const SUBCOMMANDS: &[Command] = &[
     subcommand("client|id", 2, id)
@@ -60,6 +59,20 @@ const SUBCOMMANDS: &[Command] = &[
     subcommand("client|trackinginfo", 2, tracking::trackinginfo)
         .summary("Describes this connection's tracking.")
         .flags(&[Flags::NOSCRIPT]),
+    subcommand("client|pause", -3, control::pause)
+        .summary("Has ALL commands, or those that WRITE, wait for so many milliseconds.")
+        .flags(&[Flags::ADMIN, Flags::NOSCRIPT])
+        .locks_everything(),
+    subcommand("client|unpause", 2, control::unpause).summary("Ends a pause.").flags(&[Flags::ADMIN, Flags::NOSCRIPT]),
+    subcommand("client|no-evict", 3, |call| control::switch(call, Traits::NO_EVICT))
+        .summary("With ON, this connection is not closed to stay under maxmemory.")
+        .flags(&[Flags::ADMIN, Flags::NOSCRIPT, Flags::ALLOW_BUSY]),
+    subcommand("client|no-touch", 3, |call| control::switch(call, Traits::NO_TOUCH))
+        .summary("With ON, this connection's reads do not count as uses of their keys, but for TOUCH.")
+        .flags(&[Flags::NOSCRIPT, Flags::ALLOW_BUSY]),
+    subcommand("client|capa", -3, control::capa)
+        .summary("Records what this connection's library can do, for CLIENT LIST.")
+        .flags(&[Flags::NOSCRIPT, Flags::ALLOW_BUSY]),
     subcommand("client|help", 2, help).summary("Lists these subcommands."),
 ];
 
@@ -120,15 +133,20 @@ fn setinfo(call: &mut Call<'_>) -> Outcome {
     Ok(())
 }
 
-fn info(call: &mut Call<'_>) -> Outcome {
+/// The caller's own line.
+pub fn describe_client(call: &Call<'_>) -> Vec<u8> {
     let mut line = Vec::new();
     View::new(&call.client.handle, call).describe(&mut line);
-    call.reply.verbatim(&line);
+    line
+}
+
+fn info(call: &mut Call<'_>) -> Outcome {
+    call.reply.verbatim(&describe_client(call));
     Ok(())
 }
 
 fn list(call: &mut Call<'_>) -> Outcome {
-    let filters = Filters::default().and_parse(&call.args[2..])?;
+    let filters = Filters::default().and_parse(&call.args[2..], &call.service.acl)?;
     let mut lines = Vec::new();
     for handle in call.service.clients.all() {
         let view = View::new(&handle, call);
@@ -147,7 +165,7 @@ fn kill(call: &mut Call<'_>) -> Outcome {
         }
         call.reply.ok();
     } else {
-        let closed = close_all(call, &Filters::sparing_the_caller().and_parse(&call.args[2..])?);
+        let closed = close_all(call, &Filters::sparing_the_caller().and_parse(&call.args[2..], &call.service.acl)?);
         call.reply.count(closed);
     }
     Ok(())

@@ -6,7 +6,7 @@ use std::sync::{Arc, MutexGuard};
 use almandine_core::UnixMillis;
 
 use super::tracking::redirection;
-use crate::clients::{Activity, Handle, Profile, USER};
+use crate::clients::{Activity, Handle, Profile, Traits};
 use crate::dispatch::Call;
 use crate::hub::{Mode, Topic, Tracker};
 use crate::resp::until_nul;
@@ -36,7 +36,7 @@ impl<'a> View<'a> {
             activity.database = call.client.database;
             activity.version = call.reply.version;
             activity.last_command = call.client.last_command;
-            activity.last_active = now;
+            (activity.last_active, activity.traits) = (now, call.client.traits);
             activity.watched_keys = call.client.watches.len();
             activity.subscriptions = Topic::ALL.map(|topic| call.client.subscriptions.count(topic));
         }
@@ -63,6 +63,7 @@ impl<'a> View<'a> {
     pub fn flags(&self) -> String {
         let tracker = self.tracker.as_deref();
         let letters = [
+            ('O', self.activity.traits.contains(Traits::MONITOR)),
             ('P', self.is_subscriber()),
             ('x', self.activity.queued.is_some()),
             ('b', self.profile.is_blocked()),
@@ -70,6 +71,8 @@ impl<'a> View<'a> {
             ('R', tracker.is_some_and(|tracker| tracker.is_broken.load(Ordering::Relaxed))),
             ('B', tracker.is_some_and(|tracker| tracker.mode == Mode::Broadcast)),
             ('U', self.handle.endpoints.is_unix),
+            ('e', self.activity.traits.contains(Traits::NO_EVICT)),
+            ('T', self.activity.traits.contains(Traits::NO_TOUCH)),
         ];
         let flags: String = letters.into_iter().filter_map(|(letter, applies)| applies.then_some(letter)).collect();
         if flags.is_empty() { "N".into() } else { flags }
@@ -86,12 +89,14 @@ impl<'a> View<'a> {
 
         let identity = format!("id={id} addr={} laddr={} fd={descriptor} name=", endpoints.peer, endpoints.local);
         let state = format!(
-            " age={age} idle={idle} flags={flag} capa= db={database} sub={channels} psub={patterns} \
+            " age={age} idle={idle} flags={flag} capa={capabilities} db={database} sub={channels} psub={patterns} \
              ssub={shards} multi={queued} watch={watched_keys} \
              qbuf={input_bytes} qbuf-free={input_room} argv-mem=0 multi-mem={queued_bytes} obl={output_bytes} \
-             oll=0 omem={output_bytes} tot-mem={memory} events={events} cmd={command} user={USER} redir={redirection} \
+             oll=0 omem={output_bytes} tot-mem={memory} events={events} cmd={command} user={user} redir={redirection} \
              resp={version} lib-name=",
             redirection = redirection(self.tracker.as_deref()),
+            user = String::from_utf8_lossy(self.profile.user_name()),
+            capabilities = if self.activity.traits.contains(Traits::FOLLOWS_REDIRECTS) { "r" } else { "" },
             age = self.age_seconds(),
             idle = self.idle_seconds(),
             flag = self.flags(),

@@ -3,29 +3,32 @@
 //! A figure that is not measured is left out. One that is constant says that a feature is not in use, and is there
 //! because clients and monitors look for it.
 
+mod commands;
+mod outside;
 mod persistence;
 mod process;
 mod report;
 mod storage;
 
 use std::env;
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use almandine_core::{Cursor, Database, KeyCounts, Statistics, resident_bytes};
+use commands::{commandstats, errorstats, latencystats};
 use persistence::persistence;
 use process::Usage;
 use report::Report;
 use storage::storage;
 
 use crate::EVICTION_NAMES;
-use crate::clients::Profile;
+use crate::clients::{Activity, Paused, Profile};
 use crate::dispatch::{Call, Categories, Command, Flags, Outcome};
-use crate::hub::{Hub, Topic};
+use crate::hub::{Hub, Topic, lock};
 use crate::script::library::Libraries;
 use crate::service::Statistic;
 
 pub const COMMANDS: &[Command] = &[Command::new("info", -1, info)
-    .summary("Reports the server's figures: the named sections, or all.")
+    .summary("Reports the server's figures: the named sections, or the usual ones.")
     .flags(&[Flags::LOADING, Flags::STALE])
     .categories(&[Categories::DANGEROUS])
     .tips(&["nondeterministic_output", "request_policy:all_shards", "response_policy:special"])];
@@ -45,6 +48,10 @@ const SECTIONS: &[(&str, Section)] = &[
     ("Stats", stats),
     ("Replication", replication),
     ("CPU", cpu),
+    ("Modules", modules),
+    ("Commandstats", commandstats),
+    ("Errorstats", errorstats),
+    ("Latencystats", latencystats),
     ("Cluster", cluster),
     ("Store", store),
     ("Storage", storage),
@@ -54,9 +61,12 @@ const SECTIONS: &[(&str, Section)] = &[
 fn info(call: &mut Call<'_>) -> Outcome {
     let names = &call.args[1..];
     let is_named = |word: &str| names.iter().any(|name| name.eq_ignore_ascii_case(word.as_bytes()));
-    let wants_all = names.is_empty() || ["default", "all", "everything"].into_iter().any(is_named);
+    let (wants_all, wants_usual) = (is_named("all") || is_named("everything"), names.is_empty() || is_named("default"));
+    let is_wanted = |title: &str| {
+        wants_all || is_named(title) || (wants_usual && !["Commandstats", "Latencystats"].contains(&title))
+    };
     let mut report = Report::default();
-    for (title, section) in SECTIONS.iter().filter(|(title, _)| wants_all || is_named(title)) {
+    for (title, section) in SECTIONS.iter().filter(|(title, _)| is_wanted(title)) {
         report.section(title);
         section(&mut report, call);
     }
@@ -100,12 +110,29 @@ fn clients(report: &mut Report, call: &Call<'_>) {
     report.field("watching_clients", count(|profile| profile.activity.watched_keys > 0));
     report.field("pubsub_clients", count(|profile| profile.activity.subscriptions != [0; 3]));
     report.field("tracking_clients", call.service.hub.tracking.clients());
+    let sum = |figure: fn(&Activity) -> usize| all.iter().map(move |client| figure(&client.profile().activity));
+    report.field("total_watched_keys", sum(|activity| activity.watched_keys).sum::<usize>());
+    report.field("client_recent_max_input_buffer", sum(|activity| activity.input_capacity).max().unwrap_or(0));
+    report.field("client_recent_max_output_buffer", sum(|activity| activity.output_bytes).max().unwrap_or(0));
+    let (reason, actions, left) = match call.service.pause.current() {
+        Some((what, until)) => {
+            ("client_pause", if what == Paused::All { "all" } else { "write" }, until - Instant::now())
+        }
+        None => ("none", "none", Duration::ZERO),
+    };
+    report.field("paused_reason", reason);
+    report.field("paused_actions", actions);
+    report.field("paused_timeout_milliseconds", left.as_millis());
 }
 
 fn memory(report: &mut Report, call: &Call<'_>) {
     let (usage, cap) = (call.store.usage(), call.limits.cap);
     let (used, dataset) = (usage.total(), usage.records + usage.heap);
     report.size("used_memory", used);
+    let mut samples = lock(&call.service.samples);
+    samples.peak_bytes = samples.peak_bytes.max(used);
+    report.size("used_memory_peak", samples.peak_bytes);
+    drop(samples);
     report.field("used_memory_overhead", used - dataset);
     report.field("used_memory_dataset", dataset);
     if let Some(resident) = resident_bytes() {
@@ -113,6 +140,8 @@ fn memory(report: &mut Report, call: &Call<'_>) {
         report.field("mem_fragmentation_ratio", format_args!("{:.2}", resident as f64 / used as f64));
         report.field("mem_fragmentation_bytes", resident as i64 - used as i64);
     }
+    let system = rustix::system::sysinfo();
+    report.size("total_system_memory", system.totalram * u64::from(system.mem_unit));
     report.size("maxmemory", cap.bytes);
     let policy = EVICTION_NAMES.iter().find(|(_, eviction)| *eviction == cap.eviction);
     report.field("maxmemory_policy", policy.map_or("", |(name, _)| name));
@@ -127,10 +156,20 @@ fn memory(report: &mut Report, call: &Call<'_>) {
     report.field("number_of_libraries", libraries.sources().count());
 }
 
+/// The keys that have ever expired and been evicted, and the evicted scripts.
+pub(super) fn losses(call: &Call<'_>) -> [u64; 3] {
+    let Statistics { expired_keys, evicted_keys, .. } = call.store.statistics();
+    [expired_keys, evicted_keys, call.service.scripts.cache.figures().2]
+}
+
 fn stats(report: &mut Report, call: &Call<'_>) {
+    let [commands, received, sent] = lock(&call.service.samples).rates();
+    report.field("total_commands_processed", call.service.commands());
+    report.field("instantaneous_ops_per_sec", commands.round());
+    report.field("instantaneous_input_kbps", format_args!("{:.2}", received / 1024.0));
+    report.field("instantaneous_output_kbps", format_args!("{:.2}", sent / 1024.0));
     for (name, statistic) in [
         ("total_connections_received", Statistic::Connections),
-        ("total_commands_processed", Statistic::Commands),
         ("total_net_input_bytes", Statistic::ReceivedBytes),
         ("total_net_output_bytes", Statistic::SentBytes),
         ("rejected_connections", Statistic::RejectedConnections),
@@ -140,13 +179,19 @@ fn stats(report: &mut Report, call: &Call<'_>) {
         ("total_error_replies", Statistic::ErrorReplies),
         ("client_query_buffer_limit_disconnections", Statistic::QueryLimitDisconnections),
         ("client_output_buffer_limit_disconnections", Statistic::OutputLimitDisconnections),
+        ("acl_access_denied_auth", Statistic::DeniedLogins),
+        ("acl_access_denied_cmd", Statistic::DeniedCommands),
+        ("acl_access_denied_key", Statistic::DeniedKeys),
+        ("acl_access_denied_channel", Statistic::DeniedChannels),
     ] {
         report.field(name, call.service.total(statistic));
     }
-    let Statistics { expired_keys, evicted_keys, .. } = call.store.statistics();
-    report.field("expired_keys", expired_keys);
-    report.field("evicted_keys", evicted_keys);
-    report.field("evicted_scripts", call.service.scripts.cache.figures().2);
+    let before = lock(&call.service.baseline).losses;
+    for ((name, now), before) in
+        ["expired_keys", "evicted_keys", "evicted_scripts"].into_iter().zip(losses(call)).zip(before)
+    {
+        report.field(name, now.saturating_sub(before));
+    }
     let Hub { topics, tracking, .. } = &*call.service.hub;
     for (name, topic) in ["pubsub_channels", "pubsub_patterns", "pubsubshard_channels"].into_iter().zip(Topic::ALL) {
         report.field(name, topics.count(topic));
@@ -164,6 +209,12 @@ fn cpu(report: &mut Report, _: &Call<'_>) {
     if let Some(usage) = Usage::read() {
         report.field("used_cpu_sys", format_args!("{:.6}", usage.system_seconds));
         report.field("used_cpu_user", format_args!("{:.6}", usage.user_seconds));
+    }
+}
+
+fn modules(report: &mut Report, call: &Call<'_>) {
+    for loaded in call.service.table.modules() {
+        report.field("module", format_args!("name={},ver={}", loaded.module.name, loaded.module.version));
     }
 }
 

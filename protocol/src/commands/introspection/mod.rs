@@ -87,8 +87,7 @@ fn docs(call: &mut Call<'_>) -> Outcome {
 }
 
 fn list(call: &mut Call<'_>) -> Outcome {
-    let commands = call.service.table.listed().map(|listed| listed.command);
-    let mut commands: Vec<&Command> = commands.flat_map(|one| [one].into_iter().chain(one.subcommands)).collect();
+    let mut commands: Vec<&Command> = call.service.table.all().collect();
     let is = |argument: &[u8], word: &str| argument.eq_ignore_ascii_case(word.as_bytes());
     match call.args[2..] {
         [] => {}
@@ -104,8 +103,7 @@ fn list(call: &mut Call<'_>) -> Outcome {
         }
         _ => return Err(CommandError::SYNTAX),
     }
-    call.reply.array(commands.len());
-    commands.iter().for_each(|command| call.reply.bulk(command.name.as_bytes()));
+    call.reply.bulks(commands.iter().map(|command| command.name));
     Ok(())
 }
 
@@ -131,19 +129,16 @@ fn getkeysandflags(call: &mut Call<'_>) -> Outcome {
 /// cannot tell.
 fn keys_of_request<'a>(call: &Call<'a>) -> Result<Vec<(&'a [u8], KeyFlags)>, CommandError> {
     let request = &call.args[2..];
-    let command = call.service.table.find(request[0]).filter(|command| command.is_listed);
-    let command = command.and_then(|command| match request.get(1) {
-        Some(name) if !command.subcommands.is_empty() => command.subcommand(name),
-        _ => Some(command),
-    });
-    let command = command.ok_or(CommandError::Fixed("ERR Invalid command specified"))?;
+    let command = call.service.table.find_for(request).ok_or(CommandError::Fixed("ERR Invalid command specified"))?;
     if command.keys.is_empty() {
         return Err(CommandError::Fixed("ERR The command has no key arguments"));
     }
     if !command.accepts(request.len()) {
         return Err(CommandError::Fixed("ERR Invalid number of arguments specified for command"));
     }
-    let can_tell = |spec: &KeySpec| !spec.flags.contains(KeyFlags::VARIABLE_FLAGS) && spec.positions(request).is_some();
+    let can_tell = |spec: &KeySpec| {
+        !spec.flags.intersects(KeyFlags::VARIABLE_FLAGS | KeyFlags::INCOMPLETE) && spec.positions(request).is_some()
+    };
     let mut keys = Vec::new();
     if command.keys.iter().all(can_tell) {
         for spec in command.keys {

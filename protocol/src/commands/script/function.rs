@@ -2,17 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use almandine_core::coding::Decoder;
-
 use super::{ON_ANY_SHARD, has_flush_mode, helper, key_count, kill, reader, runner, scripting};
 use crate::dispatch::{Call, Command, CommandError, Flags, Outcome, Reach};
 use crate::resp::Reply;
 use crate::script::library::{self, Function, Libraries, Library, Revision};
 use crate::script::{self, Interpreter, Invocation};
 use crate::{glob, rdb};
-
-/// Comes before each library in a dump.
-const LIBRARY_CODE: u8 = 245;
 
 pub const COMMANDS: &[Command] = &[
     runner("fcall", fcall).summary("Runs a function as one step."),
@@ -109,16 +104,15 @@ fn restore(call: &mut Call<'_>) -> Outcome {
         })?,
         _ => return Err(call.misused()),
     };
-    let payload =
+    let (mut body, _) =
         rdb::unseal(call.args[2]).ok_or(CommandError::Fixed("ERR DUMP payload version or checksum are wrong"))?;
-    let (mut from, mut libraries, mut room) = (Decoder(payload), Vec::new(), call.limits.script_bytes);
+    let room = call.limits.script_bytes;
+    let (mut from, mut libraries) = (rdb::Source::new(&mut body).limited(room, room), Vec::new());
     while let Ok(code) = from.byte() {
-        if code != LIBRARY_CODE {
+        if code != rdb::LIBRARY {
             return Err(CommandError::Fixed("ERR given type is not a function"));
         }
-        let source =
-            rdb::string(&mut from, room).map_err(|_| CommandError::Fixed("ERR Failed loading library payload"))?;
-        room -= source.len();
+        let source = from.string().map_err(|_| CommandError::Fixed("ERR Failed loading library payload"))?;
         libraries.push(Interpreter::with(call, |call, interpreter| interpreter.load(call, source.into()))?);
     }
     add(call, libraries, policy, ["ERR Library ", " already exists"]).map(|()| call.reply.ok())
@@ -197,12 +191,7 @@ fn describe(reply: &mut Reply, Function { name, flags, description, .. }: &Funct
 }
 
 fn dump(call: &mut Call<'_>) -> Outcome {
-    let mut payload = Vec::new();
-    for (_, source) in libraries(call).sources() {
-        payload.push(LIBRARY_CODE);
-        rdb::put_string(&mut payload, source);
-    }
-    rdb::seal(&mut payload);
+    let payload = rdb::dump_libraries(libraries(call).sources().map(|(_, source)| &source[..]));
     call.reply.bulk(&payload);
     Ok(())
 }

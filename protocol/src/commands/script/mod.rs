@@ -3,12 +3,11 @@
 mod function;
 
 use super::introspection::help;
-use crate::dispatch::{Call, Categories, Command, CommandError, Flags, KeyFlags, KeySpec, Outcome};
+use crate::dispatch::{Call, Categories, Command, CommandError, Flags, KeyFlags, KeySpec, ON_ALL_NODES, Outcome};
 use crate::script::{self, Interpreter, Invocation, Sha};
 
 pub const COMMANDS: &[&[Command]] = &[SCRIPTS, function::COMMANDS];
 
-const ON_ALL_NODES: &[&str] = &["request_policy:all_nodes", "response_policy:all_succeeded"];
 const ON_ANY_SHARD: &[&str] = &["request_policy:all_shards", "response_policy:one_succeeded"];
 
 const SCRIPTS: &[Command] = &[

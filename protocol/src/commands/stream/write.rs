@@ -2,6 +2,7 @@
 
 use super::id::{parse_id, parse_ids, parse_new_id, write_id};
 use super::{DELETE, NO_KEY, UPDATE, VARYING, is_option, limit, stream};
+use crate::clients::Traits;
 use crate::dispatch::{Call, Command, CommandError, Events, Flags, Outcome, Target};
 use crate::types::Draft;
 use crate::types::stream::{History, Id, Keep, NewId, Stream, Trim};
@@ -71,13 +72,14 @@ impl TrimOptions {
     }
 
     #[inline]
-    fn finish(self, is_required: bool) -> Result<Option<Trim>, CommandError> {
+    fn finish(self, is_required: bool, is_logged: bool) -> Result<Option<Trim>, CommandError> {
         let complaint = match self {
             Self { keep: None, limit: Some(1..), .. } => {
                 "ERR syntax error, LIMIT cannot be used without specifying a trimming strategy"
             }
             Self { keep: None, .. } if is_required => "ERR syntax error, XTRIM must be called with a trimming strategy",
-            Self { is_rough: false, limit: Some(_), .. } => {
+            // Redis logs a rough trim as the exact one that it has come to, and leaves the limit in.
+            Self { is_rough: false, limit: Some(_), .. } if !is_logged => {
                 "ERR syntax error, LIMIT cannot be used without the special ~ option"
             }
             _ => {
@@ -107,7 +109,7 @@ fn xadd(call: &mut Call<'_>) -> Outcome {
     }
     let now = call.store.now().0 as u64;
     let wanted = call.args.get(position).map(|text| parse_new_id(text, now)).transpose()?;
-    let trim = options.finish(false)?;
+    let trim = options.finish(false, call.client.traits.contains(Traits::REPEATS))?;
     let fields = call.args.get(position + 1..).unwrap_or_default();
     let Some(wanted) = wanted.filter(|_| !fields.is_empty() && fields.len().is_multiple_of(2)) else {
         return Err(CommandError::wrong_arity(call.command.name));
@@ -144,7 +146,7 @@ fn xtrim(call: &mut Call<'_>) -> Outcome {
     while position < call.args.len() {
         position = options.read(call, position)?.ok_or(CommandError::SYNTAX)?;
     }
-    let trim = options.finish(true)?;
+    let trim = options.finish(true, call.client.traits.contains(Traits::REPEATS))?;
     remove_entries(call, |stream| Ok(trim.map_or(0, |trim| stream.trim(trim))))
 }
 

@@ -51,7 +51,8 @@ pub trait Host {
     /// The script has run for some microseconds more.
     fn tick(&mut self) -> Result<(), Abort>;
 
-    fn has_command(&self, name: &[u8]) -> bool;
+    /// Whether the client has the right to a request. `None` if that names no command.
+    fn may_run(&self, args: &[&[u8]]) -> Option<bool>;
 }
 
 /// A compiled script or function.
@@ -69,7 +70,7 @@ pub struct Inputs<'a> {
 enum Question {
     Call(MultiValue),
     ProtectedCall(MultiValue),
-    HasCommand(MultiValue),
+    MayRun(MultiValue),
     Tick,
     Ready(mlua::Result<Entries>),
     Done(mlua::Result<(bool, Value)>),
@@ -248,7 +249,7 @@ impl Engine {
                 Question::Tick => host.tick().map(|()| Ok(Value::Nil)),
                 Question::Call(arguments) => self.command(arguments, false, host),
                 Question::ProtectedCall(arguments) => self.command(arguments, true, host),
-                Question::HasCommand(arguments) => Ok(redis::check_command(&arguments, host)),
+                Question::MayRun(arguments) => Ok(redis::check_command(arguments, memory_bytes, host)),
                 Question::Ready(_) => unreachable!("that comes once"),
             };
             abort = abort.or(answer.as_ref().err().copied());
@@ -306,7 +307,7 @@ fn serve(lua: &Lua, settings: &Rc<Settings>, yielder: &Yielder<Order, Question>)
         let (host, server, libraries) = (errors::functions(lua)?, redis::table(lua, settings)?, lua.create_table()?);
         server.raw_set("call", scope.create_function(|_, arguments| ask(Question::Call(arguments)))?)?;
         server.raw_set("pcall", scope.create_function(|_, arguments| ask(Question::ProtectedCall(arguments)))?)?;
-        server.raw_set("acl_check_cmd", scope.create_function(|_, arguments| ask(Question::HasCommand(arguments)))?)?;
+        server.raw_set("acl_check_cmd", scope.create_function(|_, arguments| ask(Question::MayRun(arguments)))?)?;
         let tick = scope.create_function(|_, ()| ask(Question::Tick))?;
         host.raw_set("tick", &tick)?;
         host.raw_set("register_function", registration::function(lua, settings)?)?;

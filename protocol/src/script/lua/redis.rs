@@ -105,12 +105,12 @@ fn log(operands: &Operands<'_>) -> mlua::Result<()> {
 }
 
 /// The one user may run every command.
-pub fn check_command(arguments: &MultiValue, host: &dyn Host) -> mlua::Result<Value> {
-    match arguments.front() {
-        None => Err(reply("ERR Please specify at least one argument for this call")),
-        Some(Value::String(name)) if host.has_command(&name.as_bytes()) => Ok(Value::Boolean(true)),
-        Some(_) => Err(reply("ERR Invalid command passed to server.acl_check_cmd()")),
-    }
+pub fn check_command(arguments: MultiValue, most_bytes: usize, host: &dyn Host) -> mlua::Result<Value> {
+    let mut words = crate::resp::Words::default();
+    super::convert::spell(arguments, most_bytes, &mut words).map_err(reply)?;
+    host.may_run(&words.list())
+        .map(Value::Boolean)
+        .ok_or_else(|| reply("ERR Invalid command passed to server.acl_check_cmd()"))
 }
 
 /// The generator is POSIX's `lrand48`, so a seed gives the numbers that it gives in Redis.

@@ -11,7 +11,6 @@ use super::{Connection, Status};
 use crate::Limits;
 use crate::dispatch::Answer;
 use crate::resp::Mark;
-use crate::service::Statistic;
 
 const NOT_COMMITTED: &[u8] =
     b"MISCONF Errors writing to the AOF file: this command has run, but its reply rests on a write \
@@ -57,7 +56,7 @@ impl Connection<'_> {
             Poll::Ready(Err(NotCommitted)) => {
                 self.reply.rewind(hold.from);
                 (0..hold.replies).for_each(|_| self.reply.error(NOT_COMMITTED));
-                self.place.counts.add(Statistic::ErrorReplies, hold.replies as u64);
+                (0..hold.replies).for_each(|_| self.place.count_error(NOT_COMMITTED));
             }
         }
         self.hold.is_none()
@@ -81,9 +80,9 @@ impl Connection<'_> {
             Some(Answer::Interrupted) => Err(UNBLOCKED),
             _ => outcome,
         };
-        self.place.counts.add(Statistic::Commands, (!deferred.is_in_lane).into());
         if let Err(error) = outcome {
-            self.place.counts.add(Statistic::ErrorReplies, 1);
+            self.place.count_error(error.message());
+            self.client.last_command.inspect(|command| self.place.tallies.of(command).count_failed());
             self.reply.rewind(mark);
             self.reply.error(error.message());
         }

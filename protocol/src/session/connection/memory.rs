@@ -4,6 +4,7 @@ use almandine_core::Eviction;
 
 use super::{BACKLOG_BYTES, Connection, Status};
 use crate::Limits;
+use crate::clients::Traits;
 use crate::resp::CHUNK_BYTES;
 use crate::service::Statistic;
 
@@ -78,7 +79,8 @@ impl Connection<'_> {
     pub(super) fn keep_within_cap(&mut self) -> Option<Status> {
         let service = &self.place.service;
         let all = service.store.charged() as usize;
-        if self.client.is_closing || all <= allowed_bytes(&self.limits())? {
+        let is_spared = self.client.is_closing || self.client.traits.contains(Traits::NO_EVICT);
+        if is_spared || all <= allowed_bytes(&self.limits())? {
             return None;
         }
         if self.charged_bytes < (all / service.clients.len().max(1)).max(4 * CHUNK_BYTES) {

@@ -1,5 +1,6 @@
 //! A connection's state and decisions, with no I/O: bytes go in, and bytes and a status come out.
 
+mod access;
 mod disk;
 mod memory;
 mod waiting;
@@ -17,9 +18,9 @@ use disk::Hold;
 use super::input::Input;
 use super::pipeline::End;
 use crate::Limits;
-use crate::clients::{Activity, Client, Handle, Message};
+use crate::clients::{Activity, Client, Handle, Message, Traits};
 use crate::hub::Topic;
-use crate::resp::{CHUNK_BYTES, ProtocolError, Reply};
+use crate::resp::{CHUNK_BYTES, ProtocolError, Reply, guest_request};
 use crate::service::Statistic;
 use crate::worker::Workplace;
 
@@ -84,6 +85,9 @@ pub struct Connection<'a> {
     hold: Option<Hold>,
     /// What the last group needed on disk. If that ended in a wait, even a timeout shows what it saw.
     last_needed: Position,
+    /// The version of the users that its subscriptions have been held to.
+    reviewed: u64,
+    paused_until: Option<Instant>,
 }
 
 impl Drop for Connection<'_> {
@@ -97,7 +101,7 @@ impl Drop for Connection<'_> {
 impl<'a> Connection<'a> {
     pub fn new(place: &'a Workplace, handle: Arc<Handle>, input: Input) -> Self {
         let activity = handle.profile().activity;
-        Self {
+        let mut connection = Self {
             place,
             client: Client { faults: Faults::patient(), ..Client::new(handle) },
             input,
@@ -115,17 +119,22 @@ impl<'a> Connection<'a> {
             has_mail: false,
             hold: None,
             last_needed: Position::default(),
-        }
+            reviewed: 0,
+            paused_until: None,
+        };
+        connection.greet();
+        connection
     }
 
     /// With the limit on output that goes for this client.
     #[inline]
     fn limits(&self) -> Limits {
         let limits = *self.place.pipeline.borrow_mut().limits(&self.place.service);
-        Limits {
-            output: if self.client.subscriptions.is_empty() { limits.output } else { limits.subscriber_output },
-            ..limits
+        if self.client.login.is_guest() {
+            return access::for_guests(limits);
         }
+        let listens = !self.client.subscriptions.is_empty() | self.client.traits.contains(Traits::MONITOR);
+        Limits { output: if listens { limits.subscriber_output } else { limits.output }, ..limits }
     }
 
     /// Puts the inbox's messages after the replies so far. Not while those are held, and may yet be dropped.
@@ -213,13 +222,20 @@ impl<'a> Connection<'a> {
         UnixMillis::now().0 - self.activity.last_active.0 < recently.as_millis() as i64
     }
 
+    #[cold]
+    fn is_still_idle(&self) -> bool {
+        let traffic = self.activity.received_bytes + self.activity.sent_bytes;
+        self.client.handle.profile().quiet_since.is_some_and(|(_, before)| before == traffic)
+    }
+
     /// False if the connection must close now.
     pub fn obey(&mut self, message: Message) -> bool {
         match message {
             Message::Kill | Message::Finish => self.client.is_closing = true,
             Message::Nudge => self.is_nudged = true,
             Message::Mail => self.has_mail = true,
-            Message::Answered => {}
+            Message::Idle if self.is_still_idle() => return false,
+            Message::Answered | Message::Idle => {}
         }
         message != Message::Kill
     }
@@ -240,7 +256,7 @@ impl<'a> Connection<'a> {
         if !matches!(status, Status::Blocked | Status::Tired | Status::Backlogged) {
             self.client.faults.clear();
         }
-        self.publish();
+        self.publish(status);
         status
     }
 
@@ -254,7 +270,11 @@ impl<'a> Connection<'a> {
     }
 
     fn run_group(&mut self) -> Option<Status> {
+        if self.reviewed != self.place.service.acl.version() {
+            self.review_login();
+        }
         let limits = self.limits();
+        self.paused_until = None;
         if let Some(message) = self.client.handle.mailbox.take() {
             return (!self.obey(message)).then_some(Status::Dropped);
         }
@@ -296,7 +316,12 @@ impl<'a> Connection<'a> {
         self.reply.set_limit(limits.output.hard_bytes);
         self.reply.set_memory_limit(memory::allowed_bytes(&limits).unwrap_or(0));
         let (place, written, mark) = (self.place, self.reply.len(), self.reply.mark());
-        let (mut pipeline, input) = (place.pipeline.borrow_mut(), self.input.unread());
+        let input = match self.client.login.is_guest().then(|| guest_request(self.input.unread())) {
+            Some(Err(error)) => return self.fail(error),
+            Some(Ok(request)) => request,
+            None => self.input.unread(),
+        };
+        let mut pipeline = place.pipeline.borrow_mut();
         let mut group = pipeline.run_group(input, place, &mut self.client, &mut self.reply);
         if group.is_err() && place.service.scripts.running.is_overdue() {
             group = pipeline.run_group_shut_out(input, place, &mut self.client, &mut self.reply);
@@ -324,6 +349,7 @@ impl<'a> Connection<'a> {
                 self.starved(&limits)
             }
             End::Invalid(error) => self.fail(error),
+            End::Busy if std::mem::take(&mut self.client.is_paused) => self.sit_out_pause(&limits),
             End::Busy => Some(Status::Blocked),
         }
     }
@@ -350,7 +376,7 @@ impl<'a> Connection<'a> {
     }
 
     fn close_with_error(&mut self, message: &[u8]) {
-        self.place.counts.add(Statistic::ErrorReplies, 1);
+        self.place.count_error(message);
         self.reply.error(message);
         self.input.consume(self.input.len());
         self.client.is_closing = true;
@@ -385,7 +411,7 @@ impl<'a> Connection<'a> {
     }
 
     /// Makes the session's figures visible to CLIENT LIST and INFO.
-    fn publish(&mut self) {
+    fn publish(&mut self, status: Status) {
         self.place.publish_counts();
         self.client.handle.profile().activity = Activity {
             database: self.client.database,
@@ -398,6 +424,8 @@ impl<'a> Connection<'a> {
             queued_bytes: self.client.multi.memory(),
             watched_keys: self.client.watches.len(),
             subscriptions: Topic::ALL.map(|topic| self.client.subscriptions.count(topic)),
+            traits: self.client.traits,
+            is_waiting: matches!(status, Status::Tired | Status::Blocked | Status::Waiting | Status::Committing),
             ..self.activity
         };
     }

@@ -6,7 +6,6 @@ use super::{Connection, Status};
 use crate::Limits;
 use crate::clients::Message;
 use crate::dispatch::{Answer, CommandError, Waiting};
-use crate::service::Statistic;
 
 pub const UNBLOCKED: CommandError = CommandError::Fixed("UNBLOCKED client unblocked via CLIENT UNBLOCK");
 
@@ -17,8 +16,19 @@ impl Connection<'_> {
         let deadlines = self.client.waiting.iter().map(|waiting| waiting.deadline);
         deadlines
             .chain(self.client.deferred.iter().map(|deferred| deferred.deadline))
-            .next()?
+            .next()
+            .unwrap_or(self.paused_until)
             .filter(|_| self.hold.is_none())
+    }
+
+    /// `None` if CLIENT PAUSE is over already.
+    #[cold]
+    pub(super) fn sit_out_pause(&mut self, limits: &Limits) -> Option<Status> {
+        if self.input.len() > limits.query_buffer_bytes {
+            return self.starved(limits);
+        }
+        self.paused_until = self.place.service.pause.current().map(|(_, until)| until);
+        self.paused_until.map(|_| Status::Waiting)
     }
 
     /// Ends the wait, if there is one, for a client that has left. An answer that has come first is kept.
@@ -37,7 +47,8 @@ impl Connection<'_> {
         let Waiting { waiter, deadline, wants_reply, .. } = self.client.waiting.as_ref()?;
         let (place, handle, wants_reply) = (self.place, &self.client.handle, *wants_reply);
         self.is_nudged = self.is_nudged
-            && place.pipeline.borrow_mut().serve_queues_of(waiter, place, &mut self.client.faults).is_err();
+            && (place.service.pause.current().is_some()
+                || place.pipeline.borrow_mut().serve_queues_of(waiter, place, &mut self.client.faults).is_err());
         let is_flooded = self.input.len() > limits.query_buffer_bytes;
         if self.client.is_closing || is_flooded {
             handle.unblock(&place.service.store, Answer::Abandoned);
@@ -48,7 +59,6 @@ impl Connection<'_> {
             return Some(if self.is_nudged { Status::Blocked } else { Status::Waiting });
         };
         (self.client.waiting, self.is_nudged) = (None, false);
-        place.counts.add(Statistic::Commands, matches!(answer, Answer::TimedOut | Answer::Interrupted).into());
         self.reply.set_limit(limits.output.hard_bytes);
         if wants_reply && !matches!(answer, Answer::Abandoned) {
             let needed =
@@ -62,7 +72,7 @@ impl Connection<'_> {
             Answer::Served(mut reply) => self.reply.append(&mut reply),
             Answer::TimedOut => self.reply.null_array(),
             Answer::Interrupted => {
-                place.counts.add(Statistic::ErrorReplies, 1);
+                place.count_error(UNBLOCKED.message());
                 self.reply.error(UNBLOCKED.message());
             }
         }

@@ -102,7 +102,7 @@ impl Group {
     pub fn lag(&self, log: &Log<'_>) -> Option<i64> {
         let added = log.history.entries_added as i64;
         let counted = self.entries_read.filter(|_| added != 0 && !has_gap_from(log, self.last_id));
-        Some(added.wrapping_sub(counted.or_else(|| entries_through(log, log.first_id(), self.last_id))?))
+        Some(added.wrapping_sub(counted.or_else(|| log.entries_through(self.last_id))?))
     }
 
     /// Adds a consumer unless it is there, and says whether it did.
@@ -204,7 +204,7 @@ impl Group {
         self.consumers.get_mut(name).expect("an owner is a consumer")
     }
 
-    fn name_of(&self, consumer: &[u8]) -> Name {
+    pub(super) fn name_of(&self, consumer: &[u8]) -> Name {
         self.consumers.get_key_value(consumer).expect("the consumer has been seen").0.clone()
     }
 }
@@ -213,6 +213,13 @@ impl Pending {
     /// Another thread's clock may be ahead of `now`.
     pub fn idle(&self, now: i64) -> i64 {
         (now - self.delivered_at).max(0)
+    }
+}
+
+impl Log<'_> {
+    /// What a group that has read up to `id` has as its `entries_read`, if that can be told.
+    pub fn entries_through(&self, id: Id) -> Option<i64> {
+        entries_through(self, self.first_id(), id)
     }
 }
 

@@ -3,7 +3,7 @@
 use std::mem;
 use std::ops::Deref;
 
-use super::group::Name;
+use super::group::{Name, Pending};
 use super::{Claim, Claimed, Entries, Group, History, Id, Log, Stream, Trim, changes, packed};
 use crate::types::{Change, Draft, Form};
 
@@ -244,6 +244,21 @@ impl GroupDraft<'_> {
     pub fn see(&mut self, name: &[u8], now: i64) {
         self.group.see(name, now);
         self.log_if(true, |journal, group| _ = journal.for_consumer(group, name));
+    }
+
+    /// Says whether the consumer is there.
+    pub fn set_active_at(&mut self, name: &[u8], active_at: Option<i64>) -> bool {
+        let Some(seen_at) = self.consumers().get(name).map(|consumer| consumer.seen_at) else { return false };
+        self.group.set_times(name, seen_at, active_at);
+        self.log_if(true, |journal, group| _ = journal.for_consumer(group, name));
+        true
+    }
+
+    /// Makes an ID pending for a consumer that is there, whether or not the stream still has the entry.
+    pub fn add_pending(&mut self, consumer: &[u8], id: Id, delivered_at: i64, deliveries: i64) {
+        let owner = self.group.name_of(consumer);
+        self.group.assign(id, Pending { owner, delivered_at, deliveries }, None);
+        self.log_if(true, |journal, group| journal.pending(group, consumer, [id]));
     }
 
     pub fn acknowledge(&mut self, id: Id) -> bool {

@@ -3,6 +3,7 @@
 mod bitmap;
 mod connection;
 mod database;
+mod dump;
 mod elements;
 mod expiry;
 mod geo;
@@ -38,6 +39,7 @@ const FAMILIES: &[&[Generator]] = &[
     stream::GENERATORS,
     connection::GENERATORS,
     database::GENERATORS,
+    dump::GENERATORS,
     expiry::GENERATORS,
     key::GENERATORS,
     string::GENERATORS,
