@@ -3,6 +3,7 @@
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 
+use almandine_cluster::Securing;
 use almandine_protocol::Tls;
 
 use crate::descriptors;
@@ -43,6 +44,12 @@ impl Controls {
     /// For a connection to `tls-port`.
     pub fn tls(&self) -> Tls {
         self.certificates.current().expect("they are loaded before the port is opened")
+    }
+
+    /// For connections to a primary.
+    pub fn securing(&self) -> Securing {
+        let certificates = Arc::clone(&self.certificates);
+        Arc::new(move || certificates.for_primary())
     }
 
     /// The log file and the certificates.

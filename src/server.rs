@@ -9,6 +9,7 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 use std::{env, io};
 
+use almandine_cluster::Driver;
 use almandine_core::durable::{self, Closing, Device, Durability, Folder, Nowhere, Refusal, Threads};
 use almandine_core::runtime::{IoDriver, Runtime};
 use almandine_core::{Options, Store};
@@ -49,6 +50,7 @@ pub struct Server {
     pub store: Store,
     acceptor: Acceptor,
     _metrics: Metrics,
+    replication: Driver,
     systemd: Option<Systemd>,
     workers: Vec<JoinHandle<io::Result<()>>>,
     keepers: Threads,
@@ -103,7 +105,7 @@ impl Server {
 
         let config_file = settings.config_file.clone();
         let controls = Controls::new(settings, certificates, log, threads);
-        let settings = Arc::clone(&controls.settings);
+        let (settings, securing) = (Arc::clone(&controls.settings), controls.securing());
         let (acceptor, stop) = Acceptor::new(listeners, controls, is_program)
             .map_err(|error| Failure::new(format!("cannot prepare for signals: {error}"), RESOURCES_HELP))?;
         let stop = Arc::new(stop);
@@ -112,6 +114,7 @@ impl Server {
         let (service, workers) = Service::new(store.clone(), durability.clone(), Box::new(host), threads);
         modules.into_iter().try_for_each(|module| service.load(module)).map_err(|why| cannot_load("a module", &why))?;
         service.load_users().map_err(bad_users)?;
+        let replication = Driver::start(&service, securing).map_err(no_thread)?;
         let start = |(number, worker)| start_worker::<R>(number, worker, driver, Arc::clone(&stop));
         let workers = workers.into_iter().enumerate().map(start).collect::<io::Result<Vec<_>>>();
         let workers = workers
@@ -119,7 +122,7 @@ impl Server {
             .inspect_err(|_| service.stop())?;
 
         let metrics = Metrics::start(metrics_listeners, Arc::clone(&service), durability.clone())
-            .map_err(|error| Failure::new(format!("cannot start a thread: {error}"), RESOURCES_HELP))
+            .map_err(no_thread)
             .inspect_err(|_| service.stop())?;
 
         let ((refused, refusal), supervisor) = (mpsc::channel(), systemd.clone());
@@ -132,9 +135,7 @@ impl Server {
             }
             Err(refusal) => refused.send(refusal).map_or((), |()| stop.press()),
         };
-        let keepers = Threads::start(keeper, recovered)
-            .map_err(|error| Failure::new(format!("cannot start a thread: {error}"), RESOURCES_HELP))
-            .inspect_err(|_| service.stop())?;
+        let keepers = Threads::start(keeper, recovered).map_err(no_thread).inspect_err(|_| service.stop())?;
         match refusal.recv_timeout(if is_program { QUICK_RECOVERY } else { Duration::MAX }) {
             Ok(refusal) => {
                 service.stop();
@@ -142,9 +143,18 @@ impl Server {
                 keepers.join();
                 Err(refusal.into())
             }
-            Err(_) => {
-                Ok(Self { service, store, acceptor, _metrics: metrics, systemd, workers, keepers, tiered, refusal })
-            }
+            Err(_) => Ok(Self {
+                service,
+                store,
+                acceptor,
+                _metrics: metrics,
+                replication,
+                systemd,
+                workers,
+                keepers,
+                tiered,
+                refusal,
+            }),
         }
     }
 
@@ -158,6 +168,7 @@ impl Server {
         // The store has closed already, unless a worker or the acceptor has failed.
         self.service.shut_down(Closing { saves: None, is_forced: true }, None);
         self.keepers.join();
+        drop(self.replication);
         if let Ok(refusal) = self.refusal.try_recv() {
             return Err(refusal.into());
         }
@@ -202,6 +213,10 @@ fn warn_if_unwritable(settings: &Settings) {
             "nothing can be saved to {folder}: {error}. Choose another folder with --dir, or use --save \"\""
         );
     }
+}
+
+fn no_thread(error: io::Error) -> Failure {
+    Failure::new(format!("cannot start a thread: {error}"), RESOURCES_HELP)
 }
 
 pub fn bad_users(why: String) -> Failure {

@@ -36,6 +36,9 @@ pub struct Options {
     /// Measure each Almandine build over TLS too
     #[arg(long)]
     tls: bool,
+    /// Measure each Almandine build with a restricted default user too
+    #[arg(long)]
+    restricted: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -81,8 +84,10 @@ pub fn main(options: &Options) -> Result<()> {
     let dataset = options.dataset;
     options.lineup.check(dataset)?;
     let mut contenders = options.lineup.contenders(&[Peer::Valkey, Peer::Redis])?;
-    let builds = contenders.iter().filter(|contender| options.tls && contender.kind == Kind::Almandine);
-    contenders.extend(builds.map(Contender::over_tls).collect::<Vec<_>>());
+    let builds = || contenders.iter().filter(|contender| contender.kind == Kind::Almandine);
+    let variants = builds().filter(|_| options.tls).map(Contender::over_tls);
+    let variants: Vec<_> = variants.chain(builds().filter(|_| options.restricted).map(Contender::restricted)).collect();
+    contenders.extend(variants);
     let core = split_cores()?;
     let servers = contenders.iter().map(|contender| contender.start(Some(core))).collect::<Result<Vec<_>>>()?;
     for (contender, server) in contenders.iter().zip(&servers) {

@@ -132,6 +132,12 @@ impl Contender {
         }
     }
 
+    /// The same server, whose default user has some commands and some keys. A workload's keys match only the last pattern.
+    pub fn restricted(&self) -> Self {
+        let user = "default on nopass ~cache:* ~session:* ~???????? +@read +@write +@connection +info -@dangerous";
+        Self { name: format!("{} restricted", self.name), ..self.with(&["--user", user]) }
+    }
+
     pub fn connect(&self, server: &Server, count: usize) -> Result<Connections> {
         let address = if self.tls.is_some() { server.second_address() } else { server.address() };
         Connections::secured(address, count, self.tls.as_ref())

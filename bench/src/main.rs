@@ -15,6 +15,7 @@ mod fanout;
 mod idle;
 mod instructions;
 mod lineup;
+mod replication;
 mod report;
 mod run;
 mod script;
@@ -50,6 +51,8 @@ enum Command {
     Checkpoint(durability::Options),
     /// Measures SET with no operation log, with `everysec` and with `always`
     Log(durability::Options),
+    /// Measures a full sync, SET with a replica attached, and how soon that has caught up, beside Valkey
+    Replicate(replication::Options),
     /// Measures the hits of a cache under `maxmemory`, and SET while it evicts, beside Valkey
     Evict(eviction::Options),
     /// Measures the peak resident memory under `maxmemory`, for several kinds of value
@@ -77,6 +80,7 @@ fn main() -> ExitCode {
         Command::Stall(options) => stall::main(&options),
         Command::Checkpoint(options) => durability::checkpoint(&options),
         Command::Log(options) => durability::log(&options),
+        Command::Replicate(options) => replication::main(&options),
         Command::Evict(options) => eviction::evict(&options),
         Command::Bound(options) => eviction::bound(&options),
         Command::Spill(options) => tier::spill(&options),

@@ -30,6 +30,12 @@ impl Database {
     pub fn number(self) -> usize {
         usize::from(self.0)
     }
+
+    /// Where the keys that are to replace this one's are gathered. No client can name it.
+    #[inline]
+    pub(crate) fn shadow(self) -> Self {
+        Self(self.0 + Self::COUNT as u16)
+    }
 }
 
 /// The owner of a record, as its header names it.
@@ -47,8 +53,9 @@ impl Space {
 }
 
 pub struct Spaces {
-    /// Changed only behind the gate, whose closing and opening order it against every reader.
-    of_database: [AtomicU16; Database::COUNT],
+    /// Changed only behind the gate, whose closing and opening order it against every reader. The shadows follow the
+    /// databases, and only one session uses them.
+    of_database: [AtomicU16; 2 * Database::COUNT],
     /// Set behind the gate. Cleared before `pool` hands the space out again, when no record names it.
     retired: Box<[AtomicBool]>,
     pool: Mutex<Pool>,
@@ -57,6 +64,7 @@ pub struct Spaces {
 struct Pool {
     unused: Vec<Space>,
     unswept: Vec<Space>,
+    has_shadows: bool,
 }
 
 impl Spaces {
@@ -65,13 +73,13 @@ impl Spaces {
         Self {
             of_database: std::array::from_fn(|number| AtomicU16::new(number as u16)),
             retired: (0..Space::COUNT).map(|_| AtomicBool::new(false)).collect(),
-            pool: Mutex::new(Pool { unused, unswept: Vec::new() }),
+            pool: Mutex::new(Pool { unused, unswept: Vec::new(), has_shadows: false }),
         }
     }
 
     #[inline]
     pub fn of(&self, database: Database) -> Space {
-        Space(self.of_database[database.number() % Database::COUNT].load(Ordering::Relaxed))
+        Space(self.of_database[database.number() % (2 * Database::COUNT)].load(Ordering::Relaxed))
     }
 
     pub fn database_of(&self, space: Space) -> Option<Database> {
@@ -106,6 +114,34 @@ impl Spaces {
         self.set_retired(old, true);
         pool.unswept.push(old);
         true
+    }
+
+    /// Gives each shadow an empty space. False if too many still await their sweep.
+    pub fn open_shadows(&self) -> bool {
+        let Pool { unused, has_shadows, .. } = &mut *self.pool.lock();
+        let Some(rest) = unused.len().checked_sub(Database::COUNT) else { return false };
+        for (database, space) in Database::all().zip(unused.drain(rest..)) {
+            self.of_database[database.shadow().number()].store(space.0, Ordering::Relaxed);
+        }
+        *has_shadows = true;
+        true
+    }
+
+    pub fn has_shadows(&self) -> bool {
+        self.pool.lock().has_shadows
+    }
+
+    /// Gives up the shadows' spaces, and whatever they hold.
+    pub fn close_shadows(&self, is_empty: impl Fn(Space) -> bool) {
+        self.pool.lock().has_shadows = false;
+        for space in Database::all().map(|database| self.of(database.shadow())) {
+            if is_empty(space) {
+                self.pool.lock().unused.push(space);
+            } else {
+                self.set_retired(space, true);
+                self.pool.lock().unswept.push(space);
+            }
+        }
     }
 
     /// The spaces that a sweep which starts now will empty.

@@ -22,7 +22,7 @@ pub enum Error {
     WrongType,
     /// The store is at its memory cap, and may evict nothing.
     Full,
-    /// The store's files take no writes: the disk has failed, or the store has been closed.
+    /// The store takes no writes: its disk has failed, it has been closed, or it is a replica.
     ReadOnly,
     /// The operation has been done, but the log has failed: what it wrote or read may not be on disk.
     NotCommitted,
@@ -38,7 +38,9 @@ impl fmt::Display for Error {
             Self::CannotOpen(reason) => write!(f, "cannot open the store: {reason}"),
             Self::WrongType => f.write_str("the key holds a collection, not a string"),
             Self::Full => f.write_str("the store is at its memory cap, and may evict nothing"),
-            Self::ReadOnly => f.write_str("the store takes no writes, since its disk has failed or it has been closed"),
+            Self::ReadOnly => {
+                f.write_str("the store takes no writes: its disk has failed, it has been closed, or it is a replica")
+            }
             Self::NotCommitted => f.write_str("the operation log has failed, so this may not be on disk"),
             Self::Unreadable(reason) => write!(f, "cannot read a key from disk: {reason}"),
         }

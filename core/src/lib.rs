@@ -47,6 +47,7 @@ mod options;
 mod parking;
 mod prefetch;
 mod record;
+mod restraints;
 #[doc(hidden)]
 pub mod runtime;
 mod session;

@@ -4,7 +4,6 @@ use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
 use crate::cap::Account;
 use crate::checkpoint::Cut;
@@ -15,6 +14,7 @@ use crate::interest::Name;
 use crate::log::FreeSlots;
 use crate::observer::Notebook;
 use crate::oplog::{Journal, Position};
+use crate::restraints::Restraint;
 use crate::store::Shared;
 use crate::sync::Patience;
 use crate::tier::Faults;
@@ -33,6 +33,8 @@ pub struct Local {
     pub due: VecDeque<Name>,
     /// That of the running transaction.
     pub regime: Regime,
+    /// The parts of any regime that do not go for this session.
+    pub exemptions: Regime,
     pub journal: Journal,
     /// The running checkpoint's cut, once this batch has needed it, and the records that the batch has saved for it.
     pub cut: Option<Arc<Cut>>,
@@ -58,6 +60,7 @@ impl Seat {
             untidy: RefCell::default(),
             due: VecDeque::new(),
             regime: Regime::default(),
+            exemptions: Regime::default(),
             journal: Journal::default(),
             cut: None,
             saved: Vec::new(),
@@ -91,6 +94,11 @@ pub struct Session {
 impl Session {
     pub(crate) fn new(store: Store) -> Self {
         Self { seat: Seat::new(store.shared()), store, database: Database::default() }
+    }
+
+    pub(crate) fn exempt_from(mut self, parts: Regime) -> Self {
+        self.seat.local.exemptions = parts;
+        self
     }
 
     /// The store that this session is on.
@@ -151,7 +159,7 @@ impl Session {
         let (mut action, writes) = (Some(action), keys.iter().any(|&(_, access)| access == Access::Write));
         let attempt = |batch: &mut Batch<'_>| {
             let (shared, mut transaction) = (batch.shared, batch.lock_nothing());
-            let result = if writes && shared.refuses_writes.load(Ordering::Relaxed) {
+            let result = if writes && shared.restraints.has(&[Restraint::Unwritable, Restraint::ReadOnly]) {
                 Err(Error::ReadOnly)
             } else if writes && grows && shared.budget.cap().is_some() && !transaction.find_room()? {
                 Err(Error::Full)

@@ -1,6 +1,6 @@
 //! The store: what all sessions share, and the threads that look after it.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, OnceLock};
 use std::thread::Thread;
 
@@ -15,8 +15,9 @@ use crate::index::Index;
 use crate::interest::Interests;
 use crate::key::Hasher;
 use crate::log::{Address, Log};
-use crate::oplog::Oplog;
+use crate::oplog::{Backlog, Oplog};
 use crate::parking::Parking;
+use crate::restraints::Restraints;
 use crate::sync::{Mutex, Sticky};
 use crate::tier::{Extents, Tier};
 use crate::time::Watermark;
@@ -67,10 +68,8 @@ pub struct Shared {
     pub oplog: OnceLock<Oplog>,
     /// Made before the first regime that spills.
     pub tier: OnceLock<Arc<Tier>>,
-    /// While a log is replayed, it alone says what has expired.
-    pub is_replaying: AtomicBool,
-    /// While the files take nothing, and once they have closed.
-    pub refuses_writes: AtomicBool,
+    pub backlog: Arc<Backlog>,
+    pub restraints: Restraints,
     pub observer: OnceLock<Arc<dyn Observer>>,
     /// Changed only behind the gate, which orders that before whoever looks at the version.
     pub annex: std::sync::Mutex<Annex>,
@@ -114,8 +113,8 @@ impl Shared {
             cut: Mutex::default(),
             oplog: OnceLock::new(),
             tier: OnceLock::new(),
-            is_replaying: AtomicBool::new(false),
-            refuses_writes: AtomicBool::new(false),
+            backlog: Arc::default(),
+            restraints: Restraints::default(),
             observer: OnceLock::new(),
             annex: Default::default(),
             annex_version: AtomicU64::new(0),
@@ -135,11 +134,6 @@ impl Shared {
 
     pub fn tier(&self) -> &Arc<Tier> {
         self.tier.get().expect("the regime spills")
-    }
-
-    /// Whether what has expired may be removed.
-    pub fn expires(&self) -> bool {
-        !self.is_replaying.load(Ordering::Acquire)
     }
 
     #[inline]
@@ -187,12 +181,6 @@ impl Store {
     #[inline]
     pub fn key<'k>(&self, database: Database, bytes: &'k [u8]) -> Key<'k> {
         self.shared.hasher.key(database, bytes)
-    }
-
-    /// While it is on, a key or an element stays whatever its expiry. For replaying another server's log.
-    #[doc(hidden)]
-    pub fn suspend_expiry(&self, is_on: bool) {
-        self.shared.is_replaying.store(is_on, Ordering::Release);
     }
 
     /// In all databases, with any that have expired and are still there.

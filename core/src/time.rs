@@ -46,6 +46,8 @@ pub struct Clock<'a> {
     pub counts_uses: bool,
     /// Whether a read is a use.
     pub is_touching: Cell<bool>,
+    /// Whether another server says what has expired.
+    pub is_repeating: Cell<bool>,
     watermark: &'a AtomicI64,
 }
 
@@ -60,6 +62,7 @@ impl<'a> Clock<'a> {
             stamp: (now.0 / 1000) as u32 & Self::STAMP_MASK,
             counts_uses,
             is_touching: Cell::new(true),
+            is_repeating: Cell::new(false),
             watermark: &watermark.0,
         }
     }
@@ -88,7 +91,10 @@ impl<'a> Clock<'a> {
     /// A key lives through the millisecond of its expiry.
     #[inline]
     pub fn has_passed(&self, expiry: Option<UnixMillis>) -> bool {
-        expiry.filter(|&expiry| expiry < self.now()).inspect(|_| self.raise_watermark()).is_some()
+        expiry
+            .filter(|&expiry| expiry < self.now() && !self.is_repeating.get())
+            .inspect(|_| self.raise_watermark())
+            .is_some()
     }
 
     fn raise_watermark(&self) {

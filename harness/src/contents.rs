@@ -2,9 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use crate::{Client, Server, Value, printable};
+use crate::{Server, Value, printable};
 
 const DATABASES: usize = 16;
+
+type Ask<'a> = &'a mut dyn FnMut(&[&[u8]]) -> Value;
 
 /// For each database and key: the type, the expiry, the value, and its ETag or its elements' expiries.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -13,13 +15,21 @@ pub struct Contents(pub BTreeMap<(usize, Vec<u8>), Vec<Value>>);
 impl Contents {
     /// Nothing may be writing meanwhile, or about to expire.
     pub fn of(server: &Server) -> Self {
-        let (mut client, mut contents) = (server.client(), BTreeMap::new());
+        let mut client = server.client();
+        Self::read_by(&mut |command| client.call(command), true)
+    }
+
+    /// With any way to run a command. A replica may count keys that it no longer shows, and then is not `counted`.
+    pub fn read_by(call: Ask<'_>, is_counted: bool) -> Self {
+        let mut contents = BTreeMap::new();
         for database in 0..DATABASES {
-            assert_eq!(client.run(&format!("SELECT {database}")), Value::ok());
-            let keys = client.run("KEYS *");
-            assert_eq!(client.run("DBSIZE").integer(), keys.items().len() as i64, "in database {database}");
+            assert_eq!(call(&[b"SELECT", database.to_string().as_bytes()]), Value::ok());
+            let keys = call(&[b"KEYS", b"*"]);
+            if is_counted {
+                assert_eq!(call(&[b"DBSIZE"]).integer(), keys.items().len() as i64, "in database {database}");
+            }
             for key in keys.items().iter().map(Value::bytes) {
-                contents.insert((database, key.to_vec()), read(&mut client, key));
+                contents.insert((database, key.to_vec()), read(call, key));
             }
         }
         Self(contents)
@@ -35,10 +45,10 @@ impl Contents {
     }
 }
 
-fn read(client: &mut Client, key: &[u8]) -> Vec<Value> {
+fn read(call: Ask<'_>, key: &[u8]) -> Vec<Value> {
     let mut ask = |name: &str, rest: &str, more: &[&[u8]]| {
         let words = name.split(' ').map(str::as_bytes).chain([key]).chain(rest.split_whitespace().map(str::as_bytes));
-        let reply = client.call(&words.chain(more.iter().copied()).collect::<Vec<_>>());
+        let reply = call(&words.chain(more.iter().copied()).collect::<Vec<_>>());
         assert!(!reply.is_error(), "{name} {}: {reply:?}", printable(key));
         reply
     };

@@ -1,13 +1,15 @@
-//! Starts and talks to servers for Almandine's tests and benchmarks.
+//! Starts and talks to servers for Almandine's tests and benchmarks, and has a disk and requests for its simulations.
 //!
-//! It shares no code with the server, so a fault in the server's parser cannot hide behind the same fault here.
+//! Its client shares no code with the server, so a fault in the server's parser cannot hide behind the same fault here.
 //! Trouble is a panic that names its cause; the methods whose failure a test may expect return a `Result`.
 
 mod client;
 mod contents;
+pub mod disk;
 mod payload;
 mod peers;
 mod process;
+pub mod requests;
 mod server;
 mod tls;
 mod value;

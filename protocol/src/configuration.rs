@@ -48,6 +48,16 @@ pub trait Configuration: Send + Sync + 'static {
         Monitoring::default()
     }
 
+    /// It is read at start-up and after each change.
+    #[doc(hidden)]
+    fn replication(&self) -> crate::replication::Settings {
+        crate::replication::Settings::default()
+    }
+
+    /// Changes `replicaof`, for CONFIG GET and CONFIG REWRITE.
+    #[doc(hidden)]
+    fn note_primary(&self, _primary: Option<&crate::replication::Address>) {}
+
     /// Writes the settings in force, and these `user` lines, to the file that the server was started with. The error is
     /// CONFIG REWRITE's, without its code.
     fn rewrite(&self, _users: &[Vec<String>]) -> Result<(), String> {
@@ -146,6 +156,9 @@ pub struct Limits {
     pub is_protected: bool,
     /// `timeout`. 0 is never.
     pub idle_seconds: u32,
+    /// Whether reads, and whether writes, are refused on account of replication just now. A service fills these in.
+    pub(crate) is_stale: bool,
+    pub(crate) lacks_replicas: bool,
 }
 
 /// A client is dropped above `hard_bytes` unsent, or after `soft_seconds` above `soft_bytes`.
@@ -189,6 +202,8 @@ impl Default for Limits {
             protected_configs: Permission::No,
             is_protected: true,
             idle_seconds: 0,
+            is_stale: false,
+            lacks_replicas: false,
         }
     }
 }

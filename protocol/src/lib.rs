@@ -21,6 +21,8 @@ mod hub;
 mod lane;
 mod monitoring;
 mod rdb;
+#[doc(hidden)]
+pub mod replication;
 mod resp;
 mod script;
 mod service;
@@ -40,5 +42,8 @@ pub use extension::{Module, Plan, Procedure, Transactional};
 pub use hub::EventClasses;
 pub use resp::{Framer, Reply, Value};
 pub use service::{Host, Service};
+#[cfg(any(test, feature = "simulation"))]
+#[doc(hidden)]
+pub use session::Line;
 pub use types::custom::ObjectType;
 pub use worker::{Tls, Transport, Worker};

@@ -4,7 +4,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use almandine_core::Cap;
 use almandine_core::durable::Policy;
-use almandine_protocol::{AccessSettings, ChangeError, Configuration, Limits, Monitoring};
+use almandine_protocol::{AccessSettings, ChangeError, Configuration, Limits, Monitoring, replication};
 
 use super::layers::{Given, inert_warning};
 use super::rewrite::rewrite;
@@ -94,6 +94,14 @@ impl Configuration for LiveSettings {
 
     fn policy(&self) -> Policy {
         self.current().policy()
+    }
+
+    fn replication(&self) -> replication::Settings {
+        self.current().replication()
+    }
+
+    fn note_primary(&self, primary: Option<&replication::Address>) {
+        self.current().replicaof = primary.cloned();
     }
 
     fn access(&self) -> AccessSettings {

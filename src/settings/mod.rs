@@ -18,6 +18,7 @@ mod listing;
 mod live;
 mod operation;
 mod output_limits;
+mod peer;
 mod redis_conf;
 mod rewrite;
 mod syntax;

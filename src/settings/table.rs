@@ -7,13 +7,14 @@ use std::time::Duration;
 use almandine_core::Eviction;
 use almandine_core::durable::{Fsync, Policy};
 use almandine_object_store::{Address, CommitTier};
-use almandine_protocol::{AccessSettings, EVICTION_NAMES, EventClasses, Permission};
+use almandine_protocol::{AccessSettings, EVICTION_NAMES, EventClasses, Permission, replication};
 
 use super::bind::{Addresses, BindAddress};
 use super::foreign::{self, FOREIGN};
 use super::layers::Given;
 use super::operation::{ClientCertificates, LogFormat, Supervision, Words};
 use super::output_limits::{OutputLimits, OutputLimitsByClass};
+use super::peer::{Host, Primary};
 use super::syntax::{
     Choice, Directory, FileName, Integer, Letters, Libraries, Memory, OptionalBucket, OptionalPath, Permissions,
     PowerOfTwo, SavePoints, Secret, Shape, Size, Switch, Syntax, Unlimited, Users,
@@ -99,6 +100,15 @@ settings! {
 
     /// The authorities for clients' certificates, in PEM
     tls_ca_cert_file: Option<PathBuf> = "tls-ca-cert-file", "", OptionalPath, Protected;
+
+    /// The certificate that a replica shows its primary, if it is not tls-cert-file
+    tls_client_cert_file: Option<PathBuf> = "tls-client-cert-file", "", OptionalPath, Protected;
+
+    /// That certificate's private key
+    tls_client_key_file: Option<PathBuf> = "tls-client-key-file", "", OptionalPath, Protected;
+
+    /// Whether a replica uses TLS to its primary: yes or no
+    tls_replication: bool = "tls-replication", "no", Switch, Changeable;
 
     /// Whether a client must show a certificate: yes, no or optional
     tls_auth_clients: ClientCertificates = "tls-auth-clients", "yes", Choice(ClientCertificates::NAMES), Changeable;
@@ -306,6 +316,48 @@ settings! {
 
     /// Whether each command has a histogram of its times: yes or no
     latency_tracking: bool = "latency-tracking", "yes", Switch, Changeable;
+
+    /// The host and the port of a primary to follow: Almandine, Redis or Valkey
+    replicaof: Option<replication::Address> = "replicaof", "", Primary, Fixed;
+
+    /// The user that a replica logs in as; "" is the default user
+    masteruser: String = "masteruser", "", Secret, Changeable;
+
+    /// The password that a replica logs in with
+    masterauth: String = "masterauth", "", Secret, Changeable;
+
+    /// Whether a replica serves reads while its link is down: yes or no
+    replica_serve_stale_data: bool = "replica-serve-stale-data", "yes", Switch, Changeable;
+
+    /// Sentinel promotes the replica with the lowest; 0 is never
+    replica_priority: u32 = "replica-priority", "100", Integer(0, i32::MAX as u32), Changeable;
+
+    /// Whether Sentinel names this replica to its clients: yes or no
+    replica_announced: bool = "replica-announced", "yes", Switch, Changeable;
+
+    /// The address at which others reach this replica, if its primary sees another
+    replica_announce_ip: String = "replica-announce-ip", "", Host, Changeable;
+
+    /// The same for its port
+    replica_announce_port: u16 = "replica-announce-port", "0", Integer(0, u16::MAX), Changeable;
+
+    /// Writes are refused with fewer replicas than this
+    min_replicas_to_write: usize = "min-replicas-to-write", "0", Integer(0, i32::MAX as usize), Changeable;
+
+    /// A replica counts for that if it has been heard from within so many seconds; 0 turns the check off
+    min_replicas_max_lag: u64 = "min-replicas-max-lag", "10", Integer(0, i32::MAX as u64), Changeable;
+
+    /// How much of the stream stays in memory for replicas that come back
+    repl_backlog_size: usize = "repl-backlog-size", "10mb", Memory(1, i64::MAX as usize), Changeable;
+
+    /// After how many seconds without a replica the stream ends; 0 is never
+    repl_backlog_ttl: u64 = "repl-backlog-ttl", "3600", Integer(0, i32::MAX as u64), Changeable;
+
+    /// After how many silent seconds a primary or a replica drops the other
+    repl_timeout: u64 = "repl-timeout", "60", Integer(1, i32::MAX as u64), Changeable;
+
+    /// After how many seconds without writes a primary shows that it lives
+    repl_ping_replica_period: u64 = "repl-ping-replica-period", "10", Integer(1, i32::MAX as u64), Changeable;
 }
 
 const CHANNEL_DEFAULT_NAMES: &[(&str, bool)] = &[("resetchannels", false), ("allchannels", true)];
@@ -336,6 +388,28 @@ impl Settings {
         access.log_len = self.acllog_max_len;
         access.grants_all_channels = self.acl_pubsub_default;
         access
+    }
+
+    /// Whom to follow, and how to treat those who follow.
+    pub fn replication(&self) -> replication::Settings {
+        let own_port = if self.tls_replication && self.tls_port != 0 { self.tls_port } else { self.port };
+        replication::Settings {
+            primary: self.replicaof.clone(),
+            user: self.masteruser.clone(),
+            password: self.masterauth.clone(),
+            announced_host: self.replica_announce_ip.clone(),
+            announced_port: if self.replica_announce_port != 0 { self.replica_announce_port } else { own_port },
+            priority: self.replica_priority,
+            is_announced: self.replica_announced,
+            serves_stale_data: self.replica_serve_stale_data,
+            least_replicas: self.min_replicas_to_write,
+            longest_lag: Duration::from_secs(self.min_replicas_max_lag),
+            timeout: Duration::from_secs(self.repl_timeout),
+            ping_period: Duration::from_secs(self.repl_ping_replica_period),
+            backlog_bytes: self.repl_backlog_size as u64,
+            backlog_life: Duration::from_secs(self.repl_backlog_ttl),
+            lag_bytes: self.client_output_buffer_limit.replica.hard_bytes as u64,
+        }
     }
 
     /// What is to be kept on disk.

@@ -7,7 +7,7 @@ use crate::launch::almandine;
 use crate::seed::seed;
 
 const RULES: &str = "on off nopass resetpass >a >b <a reset clearselectors allkeys resetkeys allchannels resetchannels \
-    ~* ~k* ~*1 ~list? ~[hs]* %R~* %W~* %R~*2 %W~*2 %RW~z* %w~s* &* &c* +@all -@all +@all +@all +@read +@write -@write -@read \
+    ~* ~k* ~*1 ~list? ~[hs]* %R~* %W~?* %R~*2 %W~*2 %RW~z* %w~s* &* &c* +@all -@all +@all +@all +@read +@write -@write -@read \
     +@string -@list +@set -@fast +@slow -@dangerous +@keyspace +get -get +SET -set +object -object|encoding +xinfo|stream \
     -xinfo +xgroup +select|1 -select +get|k1 (+@read (+@all (~k* ~*) +set) %R~s*) +nope -get|k1 bogus";
 
@@ -32,7 +32,14 @@ fn random_users_are_described_and_held_to_their_rights_as_in_valkey() {
     let (mut user, mut differences) = (&Value::Null, Vec::new());
     for ((question, ours), valkey) in questions.iter().zip(&ours).zip(&valkey) {
         user = if question[1] == b"LIST" { valkey } else { user };
-        if ours != valkey {
+        // Valkey looks at no key of a request in which it misses some, ends a name at a NUL, and matches no empty one.
+        let is_named = |names: &[&str]| {
+            question.get(3).is_some_and(|own| names.iter().any(|name| own.eq_ignore_ascii_case(name.as_bytes())))
+        };
+        let is_excused = (*valkey == Value::ok() && is_named(&["pfmerge"]) && question.len() == 5)
+            || (is_named(&["xreadgroup"]) && !question.get(4).is_some_and(|word| word.eq_ignore_ascii_case(b"group")))
+            || question.iter().any(|word| word.is_empty() || word.contains(&0));
+        if ours != valkey && !is_excused {
             differences.push(format!("{}: {ours:?}, but Valkey gives {valkey:?}, after {user:?}", show(question)));
         }
     }

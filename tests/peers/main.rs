@@ -18,4 +18,5 @@ mod persistence;
 mod redis_rs;
 mod scenes;
 mod seed;
+mod sentinel;
 mod transfer;

@@ -20,7 +20,11 @@ fn setting(client: &mut Client, name: &str) -> String {
 
 /// With the file as the first argument.
 fn with_file(content: &str) -> Launch {
-    let launch = Launch::new(env!("CARGO_BIN_EXE_almandine")).file("redis.conf", content).args(["redis.conf"]);
+    let launch = Launch::new(env!("CARGO_BIN_EXE_almandine")).file("redis.conf", content).args([
+        "redis.conf",
+        "--port",
+        "{port}",
+    ]);
     launch.args(["--threads", "1", "--dir", ".", "--pidfile", "pid", "--logfile", "", "--daemonize", "no"])
 }
 
@@ -84,6 +88,38 @@ fn redis_cli_speaks_tls() {
     assert!(run(&server, "redis-cli", &format!("{flags} GET k"), "") == value + "\n");
 }
 
+/// What the Redis exporter makes of a server, and what it has logged meanwhile.
+fn scrape(server: &Server) -> (String, String) {
+    let flags = ["-redis.addr", &server.address().to_string(), "-web.listen-address", "127.0.0.1:{port}"];
+    let mut exporter = Launch::new(peer("prometheus-redis-exporter")).args(flags).spawn();
+    wait_until("the exporter listens", || {
+        if exporter.exit_status().is_some() {
+            // Another process has taken its port.
+            exporter = Launch::new(peer("prometheus-redis-exporter")).args(flags).spawn();
+        }
+        exporter.is_listening()
+    });
+    let mut client = exporter.client();
+    client.send_raw(b"GET /metrics HTTP/1.0\r\n\r\n").unwrap();
+    (String::from_utf8(client.receive_until_closed().unwrap()).unwrap(), exporter.output())
+}
+
+#[test]
+fn the_exporter_scrapes_a_primary_and_a_replica_with_no_error() {
+    let primary = almandine(2).start();
+    let replica = almandine(2).args(["--replicaof", "127.0.0.1", &primary.port().to_string()]).start();
+    primary.client().pipeline([["SET", "k", "v"], ["WAIT", "1", "0"]]);
+    for (server, own) in [(&primary, "redis_connected_slaves 1\n"), (&replica, "redis_master_link_up{")] {
+        let (metrics, log) = scrape(server);
+        for line in
+            ["redis_up 1\n", "redis_exporter_last_scrape_error{err=\"\"} 0\n", "redis_db_keys{db=\"db0\"} 1\n", own]
+        {
+            assert!(metrics.contains(line), "{line} is not in {metrics}");
+        }
+        assert!(!log.contains("level=error"), "{log}");
+    }
+}
+
 #[test]
 fn promtool_accepts_the_metrics_and_the_exporter_has_the_same_names() {
     let work = |server: &Server| {
@@ -98,18 +134,7 @@ fn promtool_accepts_the_metrics_and_the_exporter_has_the_same_names() {
 
     let redis = Launch::peer("redis-server").start();
     work(&redis);
-    let flags = ["-redis.addr", &redis.address().to_string(), "-web.listen-address", "127.0.0.1:{port}"];
-    let mut exporter = Launch::new(peer("prometheus-redis-exporter")).args(flags).spawn();
-    wait_until("the exporter listens", || {
-        if exporter.exit_status().is_some() {
-            // Another process has taken its port.
-            exporter = Launch::new(peer("prometheus-redis-exporter")).args(flags).spawn();
-        }
-        exporter.is_listening()
-    });
-    let mut client = exporter.client();
-    client.send_raw(b"GET /metrics HTTP/1.0\r\n\r\n").unwrap();
-    let exported = String::from_utf8(client.receive_until_closed().unwrap()).unwrap();
+    let (exported, _) = scrape(&redis);
     let names = |text: &str| -> BTreeSet<String> {
         text.lines()
             .filter(|line| line.starts_with("redis_"))

@@ -1,14 +1,16 @@
-//! A data set of every type and size goes between real servers and Almandine, by files and by payloads.
+//! A data set of every type and size goes between real servers and Almandine, by files, by payloads and by replication.
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::path::Path;
 use std::process::Command;
 
-use almandine_harness::{Client, Launch, Server, Value};
+use almandine_harness::requests::Requests;
+use almandine_harness::{Client, Launch, Server, Value, peer, wait_until};
 use tempfile::tempdir;
 
 use crate::launch::almandine;
+use crate::seed::seed;
 
 /// In a listpack, Redis 7.0 and Valkey 9.1 each write a string of this length in a way that the other does not read.
 const DISPUTED_BYTES: usize = 16378;
@@ -100,7 +102,7 @@ type Data = BTreeMap<(usize, String), Vec<Value>>;
 fn data(server: &Server, ignored: &[&str]) -> Data {
     let (mut client, mut data) = (server.client(), Data::new());
     let ignored = [ignored, &["radix-tree-keys", "radix-tree-nodes", "lag"]].concat();
-    for database in [0, 15] {
+    for database in [0, 1, 2, 15] {
         client.run(&format!("SELECT {database}"));
         for key in client.run("KEYS *").items().iter().map(Value::text) {
             let mut ask = |line: &str| client.run(&line.replace('@', &key));
@@ -254,4 +256,70 @@ fn a_stream_on_which_the_two_disagree_goes_to_valkey_as_a_payload_and_to_redis_a
     for peer in [redis, valkey] {
         assert_eq!(peer.client().run("XREVRANGE k + -"), client.run("XRANGE k - +"));
     }
+}
+
+#[test]
+fn valkey_and_redis_under_load_are_taken_over_live() {
+    for (name, is_diskless) in [("valkey-server", "yes"), ("redis-server", "yes"), ("redis-server", "no")] {
+        let settings =
+            ["--repl-diskless-sync", is_diskless, "--repl-diskless-sync-delay", "0", "--repl-backlog-size", "64mb"];
+        let (old, new) = (Launch::peer(name).args(settings).start(), almandine(2).start());
+        let follower = almandine(2).args(["--replicaof", "127.0.0.1", &new.port().to_string()]).start();
+        let (mut upper, mut lower, mut random) = (old.client(), new.client(), fastrand::Rng::with_seed(seed()));
+        fill(&mut upper, "early", name == "valkey-server");
+        let mut write = |upper: &mut Client| {
+            let mut requests = Requests::new(random.fork()).for_real_time();
+            let commands = (0..40).flat_map(|_| requests.draw().commands);
+            let is_fit = |command: &Vec<Vec<u8>>| {
+                ![&b"FLUSH"[..], b"SWAPDB", b"PFDEBUG"].iter().any(|name| command[0].starts_with(name))
+            };
+            upper.pipeline(commands.filter(is_fit).collect::<Vec<_>>());
+        };
+        lower.run(&format!("REPLICAOF 127.0.0.1 {}", old.port()));
+        wait_until("the link is up", || (write(&mut upper), lower.info("master_link_status") == "up").1);
+        for round in 0..30 {
+            write(&mut upper);
+            if round == 15 {
+                assert_eq!(write_and_wait(&mut upper), Value::Integer(1));
+                upper.run("CLIENT KILL TYPE replica");
+            }
+        }
+        fill(&mut upper, "late", name == "valkey-server");
+        // Until all that is short-lived has gone.
+        upper.run("SET clock ticks PX 1100");
+        wait_until("a second has passed", || upper.run("EXISTS clock") == Value::Integer(0));
+        // A consumer's times are not in the stream of commands, and a group's count of entries is not kept up by it.
+        let ignored = ["seen-time", "active-time", "entries-read"];
+        let expected = data(&old, &ignored);
+        assert_eq!(write_and_wait(&mut upper), Value::Integer(1), "{}", new.output());
+        assert_eq!([upper.figure("sync_full"), upper.figure("sync_partial_ok")], [1, 1]);
+        assert_eq!(lower.run("REPLICAOF NO ONE"), Value::ok());
+        assert_has(&data(&new, &ignored), &expected);
+        assert_eq!(
+            lower.pipeline([["FCALL", "early", "0"], ["FCALL", "late", "0"], ["WAIT", "1", "0"]]),
+            [1; 3].map(Value::Integer)
+        );
+        assert_same([&follower, &new], &[]);
+    }
+}
+
+/// WAIT goes by the client's last write.
+fn write_and_wait(client: &mut Client) -> Value {
+    client.pipeline([&["SET", "last", "write"][..], &["WAIT", "1", "20000"]]).remove(1)
+}
+
+#[test]
+fn redis_cli_takes_a_file_that_redis_loads() {
+    let (server, folder) =
+        (almandine(2).args(["--storage-tier", "yes", "--memory", "200kb"]).start(), tempdir().unwrap());
+    fill(&mut server.client(), "own", false);
+    let mut command = Command::new("timeout");
+    command.arg("60").arg(peer("redis-cli")).args(["-p", &server.port().to_string(), "--rdb"]);
+    let output = command.arg(folder.path().join("dump.rdb")).output().unwrap();
+    assert!(output.status.success(), "{output:?}");
+    let redis = Launch::peer("redis-server").args([Path::new("--dir"), folder.path()]).start();
+    assert_same([&redis, &server], &["active-time"]);
+    assert_eq!(redis.client().run("FCALL own 0"), Value::Integer(1));
+    redis.client().run(&format!("REPLICAOF 127.0.0.1 {}", server.port()));
+    redis.wait_for_output("only another Almandine can follow");
 }

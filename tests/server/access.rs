@@ -145,7 +145,7 @@ fn rights_hold_in_scripts_and_sorts_patterns() {
     );
     assert_eq!(admin.run("ACL LOG 1").items()[0].field("context"), Some(&Value::bulk("lua")));
     let both = "return {redis.acl_check_cmd('get', 'x'), redis.acl_check_cmd('del', 'x'), redis.acl_check_cmd('set')}";
-    assert_eq!(format!("{:?}", eval(&mut client, both)), "[1, null, null]");
+    assert_eq!(format!("{:?}", eval(&mut client, both)), "[1, null bulk, null bulk]");
     expect(
         &mut client,
         r#"

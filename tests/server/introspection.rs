@@ -47,7 +47,7 @@ fn command_list_filters_by_pattern_and_by_category() {
 fn help_names_each_subcommand() {
     let server = almandine(2).start();
     let lines = texts(&server.client().run("CONFIG HELP"));
-    assert_eq!(lines.iter().skip(1).step_by(2).collect::<Vec<_>>(), ["GET", "SET", "HELP"]);
+    assert_eq!(lines.iter().skip(1).step_by(2).collect::<Vec<_>>(), ["GET", "SET", "REWRITE", "RESETSTAT", "HELP"]);
 }
 
 #[test]

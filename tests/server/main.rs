@@ -33,6 +33,7 @@ mod monitoring;
 mod pipelining;
 mod pubsub;
 mod reference;
+mod replication;
 mod running;
 mod scenes;
 mod scripts;

@@ -176,6 +176,8 @@ fn lowering_the_cap_evicts_with_no_write_and_aborts_a_watch() {
 fn resident_memory_follows_a_shifting_mix_of_values() {
     const CAP: u64 = 48 * MB;
     let (server, mut client) = capped(CAP, "allkeys-lru");
+    // The code of a test build takes several times a release's 5 MB.
+    let allowed = server.resident_bytes() + CAP + CAP / 10 + 25 * MB;
     let fields: Vec<Vec<u8>> = (0..400).map(|number| format!("{number:040}").into_bytes()).collect();
     let fields: Vec<&[u8]> = fields.iter().map(Vec::as_slice).collect();
     for (round, size) in [400, 3000, 40_000, 16_000, 1000].into_iter().enumerate() {
@@ -184,7 +186,7 @@ fn resident_memory_follows_a_shifting_mix_of_values() {
             16_000 => assert!(!each(&mut client, "HSET", &prefix, keys.clone(), &fields).iter().any(Value::is_error)),
             _ => fill(&mut client, &prefix, keys.clone(), &[&vec![b'v'; size]]),
         }
-        assert!(server.resident_bytes() < CAP + CAP / 10 + 30 * MB, "{size}: {}", server.resident_bytes());
+        assert!(server.resident_bytes() < allowed, "{size}: {}", server.resident_bytes());
         assert!(present(&mut client, &prefix, keys.clone()) > keys.len() / 5, "{size}");
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use almandine_harness::{Client, Value, wait_until};
 
 use crate::launch::almandine;
-use crate::scenes::{answer, batch, blocked, eval, expect, let_pass, together};
+use crate::scenes::{answer, batch, blocked, eval, expect, together};
 
 /// A field of INFO that only `everything` has.
 fn field(client: &mut Client, name: &str) -> String {
@@ -121,7 +121,7 @@ fn a_pause_holds_up_writes_or_all_until_it_ends() {
                 writer
             },
         );
-    let_pass(&mut admin, 100);
+    crate::expiry::let_pass(&mut admin, 100);
     expect(&mut admin, "DBSIZE -> 0\nEVAL_RO return(1) 0 -> 1");
     assert_eq!(admin.info("paused_actions"), "write");
     admin.run("CLIENT UNPAUSE");

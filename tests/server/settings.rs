@@ -125,12 +125,12 @@ fn a_setting_without_effect_is_remembered_and_reported_once() {
     let mut client = server.client();
     assert_eq!([setting(&mut client, "hash-max-listpack-entries"), setting(&mut client, "hz")], ["9", "20"]);
     for _ in 0..2 {
-        assert_eq!(client.run("CONFIG SET hz 30 repl-backlog-size 2mb cluster-enabled no"), Value::ok());
+        assert_eq!(client.run("CONFIG SET hz 30 hll-sparse-max-bytes 2mb cluster-enabled no"), Value::ok());
     }
-    assert_eq!([setting(&mut client, "repl-backlog-size"), setting(&mut client, "hz")], ["2097152", "30"]);
+    assert_eq!([setting(&mut client, "hll-sparse-max-bytes"), setting(&mut client, "hz")], ["2097152", "30"]);
     let log = server.stderr();
     let reports: Vec<&str> = log.lines().filter_map(|line| Some(line.split_once("no effect here: ")?.1)).collect();
-    assert_eq!(reports, ["hash-max-listpack-entries, hz", "repl-backlog-size"]);
+    assert_eq!(reports, ["hash-max-listpack-entries, hz", "hll-sparse-max-bytes"]);
 }
 
 #[test]

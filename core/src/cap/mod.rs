@@ -156,7 +156,7 @@ pub struct Usage {
     pub timers: u64,
     /// What has been [charged](Store::charge), and the records on their way from the disk.
     pub outside: u64,
-    /// The operation log's ring.
+    /// The operation log's ring, and what is kept of it for replicas.
     pub ring: u64,
     /// The part of the log that awaits reuse or compaction. It is not in use.
     pub dead: u64,
@@ -177,7 +177,11 @@ impl Usage {
             heap: shared.tally.sum(|counters| &counters.heap_bytes),
             timers: shared.timers.bytes(),
             outside: budget.outside_bytes() + shared.tier.get().map_or(0, |tier| tier.fetching_bytes()),
-            ring: if shared.epochs().regime().has(Regime::LOGS) { RING_BYTES as u64 } else { 0 },
+            ring: if shared.epochs().regime().has(Regime::LOGS) {
+                RING_BYTES as u64 + shared.backlog.memory()
+            } else {
+                0
+            },
             dead,
             stranded: budget.stranded_bytes.load(Ordering::Relaxed)
                 + index.spare_bytes().saturating_sub(SPARE_INDEX_BYTES) as u64,
@@ -189,7 +193,7 @@ impl Usage {
         self.index + self.records + self.heap + self.timers + self.outside + self.ring
     }
 
-    /// What counts against a cap of so many bytes. The ring's size is fixed, and must not crowd the keys out of a small one.
+    /// What counts against a cap of so many bytes. The ring must not crowd the keys out of a small one, and no eviction shrinks it.
     pub fn counted(&self, cap: u64) -> u64 {
         self.total() - if cap == 0 { 0 } else { self.ring.saturating_sub(cap / 8) }
     }

@@ -3,6 +3,7 @@
 use std::collections::{HashMap, VecDeque};
 use std::mem;
 use std::sync::atomic::AtomicUsize;
+use std::time::Instant;
 
 use crate::database::Space;
 use crate::index::Hold;
@@ -81,6 +82,8 @@ struct Aside {
     pieces: VecDeque<Piece>,
     /// The records whose large values are held.
     large: Vec<Address>,
+    /// Since when a writer has waited for one of those.
+    awaited_since: Option<Instant>,
 }
 
 pub struct Cut {
@@ -233,12 +236,26 @@ impl Cut {
 
     /// Whether the large value of the record at `address` has yet to be written.
     pub fn holds(&self, address: Address) -> bool {
-        self.aside.lock().large.contains(&address)
+        let mut aside = self.aside.lock();
+        let is_held = aside.large.contains(&address);
+        if is_held {
+            aside.awaited_since.get_or_insert_with(Instant::now);
+        }
+        is_held
+    }
+
+    /// Whether a writer has waited for a second, and no large value has been written meanwhile.
+    pub(super) fn is_stuck(&self) -> bool {
+        self.aside.lock().awaited_since.is_some_and(|since| since.elapsed().as_secs() >= 1)
     }
 
     #[inline]
     pub fn is_behind(&self) -> bool {
         self.backlog_bytes.load(Ordering::Relaxed) > self.most_backlog_bytes
+    }
+
+    pub(super) fn has_pieces(&self) -> bool {
+        !self.aside.lock().pieces.is_empty()
     }
 
     /// Takes over what a session has saved.
@@ -260,7 +277,9 @@ impl Cut {
         drop(piece);
         self.backlog_bytes.fetch_sub(bytes, Ordering::Relaxed);
         if let Some(address) = address.filter(|_| bytes == 0) {
-            self.aside.lock().large.retain(|&other| other != address);
+            let mut aside = self.aside.lock();
+            aside.large.retain(|&other| other != address);
+            aside.awaited_since = None;
         }
         true
     }

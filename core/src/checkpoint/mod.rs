@@ -22,7 +22,7 @@ use cut::{Piece, STRIPE_BYTES};
 use crate::coding::Encoder;
 use crate::epoch::Regime;
 use crate::log::Address;
-use crate::oplog::{Code, write_annex};
+use crate::oplog::{Code, Place, Tap, write_annex};
 use crate::record::{self, HeapPart};
 use crate::session::Local;
 use crate::store::Shared;
@@ -75,6 +75,8 @@ pub struct Walk {
     bucket: Option<usize>,
     /// What the saved locations refer to.
     pub catalogue: Catalogue,
+    /// Where in the stream the cut is, if there is one.
+    pub place: Option<Place>,
     ops: Vec<u8>,
     is_over: bool,
 }
@@ -82,11 +84,40 @@ pub struct Walk {
 impl Walk {
     /// Switches the version, adds `more` to the regime with it, and waits until the old version has drained.
     pub fn begin(store: &Store, more: Regime) -> Self {
+        let change = |regime: Regime| regime.in_next_version().with(Regime::CUTS, true).with(more, true);
+        match store.shared().backlog.is_on() {
+            true => Self::begin_in_stream(store, change, 0).0,
+            false => Self::begin_by(store, |_| store.shared().epochs().change_regime(change)),
+        }
+    }
+
+    /// Transactions of two versions mingle in the ring, and so no offset would be the cut's. Here it is
+    /// made behind the gate. Returns so many taps at that offset.
+    pub fn begin_in_stream(store: &Store, change: impl Fn(Regime) -> Regime, taps: usize) -> (Self, Vec<Tap>) {
+        let (shared, mut found) = (store.shared(), (None, Vec::new()));
+        let walk = Self::begin_by(store, |session| {
+            found = session.insist(|batch| {
+                let gate = batch.parts().0.pin.close_gate()?;
+                shared.epochs().change_regime_behind(&gate, &change);
+                let tail = shared.oplog.get().map(|oplog| oplog.ring.tail()).unwrap_or_default();
+                let taps = (0..taps).filter_map(|_| shared.backlog.tap_at(tail)).map(|(tap, _)| tap).collect();
+                Ok((shared.backlog.place_at(tail), taps))
+            });
+        });
+        (walk.at(found.0), found.1)
+    }
+
+    fn at(mut self, place: Option<Place>) -> Self {
+        self.place = place;
+        self
+    }
+
+    fn begin_by(store: &Store, switch: impl FnOnce(&mut Session)) -> Self {
         let (shared, mut session) = (store.shared(), store.session());
         let epochs = shared.epochs();
         let tier = shared.tier.get().filter(|_| epochs.regime().has(Regime::SPILLS));
         let listing = tier.map(|tier| tier.listing.lock());
-        epochs.change_regime(|regime| regime.in_next_version().with(Regime::CUTS, true).with(more, true));
+        switch(&mut session);
         let cut = shared.cut();
         let (end, extents) =
             session.insist(|batch| Ok((batch.tables().log.tail(), Arc::clone(&batch.tables().extents))));
@@ -107,6 +138,7 @@ impl Walk {
             end,
             bucket: tier.map(|_| 0),
             catalogue,
+            place: None,
             ops: Vec::new(),
             is_over: false,
         }
@@ -114,6 +146,16 @@ impl Walk {
 
     pub fn store(&self) -> &Store {
         self.session.store()
+    }
+
+    /// Whether writers have set records aside, which the next steps will write.
+    pub fn is_pressed(&self) -> bool {
+        self.cut.has_pieces()
+    }
+
+    /// Whether they wait for those steps.
+    pub fn holds_up_writers(&self) -> bool {
+        self.cut.is_behind() || self.cut.is_stuck()
     }
 
     /// Writes a little more of the cut. False once it is complete.

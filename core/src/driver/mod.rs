@@ -110,7 +110,7 @@ impl Driver {
     }
 
     fn expire(&mut self) -> Result<bool, Busy> {
-        if !self.shared.expires() {
+        if self.shared.is_replaying() {
             return Ok(false);
         }
         self.shared.timers.turn(&mut self.wheel, UnixMillis::now());

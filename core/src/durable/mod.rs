@@ -5,15 +5,21 @@
 //! a simulation takes their steps by hand.
 
 mod check;
+mod follower;
 pub(crate) mod format;
 mod keeper;
+mod parcel;
 mod policy;
 mod recovery;
 mod replay;
 mod scribe;
 mod snapshot;
+mod staging;
 mod status;
+mod stream;
 mod threads;
+mod trail;
+mod unpacker;
 
 use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, OnceLock, PoisonError};
@@ -23,18 +29,24 @@ use std::time::Instant;
 use std::{fmt, io};
 
 pub use check::{Findings, Verdict, check, claim_unused, data_files, repair};
+pub use follower::{Aside, Follower};
+use keeper::Job;
 pub use keeper::{Keeper, lock_folder};
+pub use parcel::{Delivery, Parcel};
 pub use policy::{Fsync, Policy};
 pub use recovery::fit_options;
 pub use replay::{Collections, Unreplayable};
 use scribe::Scribe;
+pub use staging::Staging;
 pub use status::{Loading, Purposes, Refusal, Standing, Status};
 pub use threads::Threads;
+pub use unpacker::Unpacker;
 
 pub use crate::device::{Device, File, Folder, Mode, Nowhere, Remote};
 use crate::driver::Progress;
 use crate::epoch::Regime;
-pub use crate::oplog::{NotCommitted, Position};
+pub use crate::oplog::{HistoryId, NotCommitted, Place, Position, Retention, Run, Tap};
+use crate::restraints::Restraint;
 use crate::tier::Spiller;
 use crate::{Store, UnixMillis};
 
@@ -59,6 +71,7 @@ struct Control {
     savers: Vec<Done>,
     configurers: Vec<Done>,
     closers: Vec<(Closing, Done)>,
+    jobs: Vec<Job>,
     is_closed: bool,
 }
 
@@ -69,6 +82,9 @@ struct Inner {
     /// Tells the keeper that `control` has changed.
     changed: Condvar,
     standing: AtomicU8,
+    collections: Arc<dyn Collections>,
+    /// Whether entries are meant for a file, and not for replicas alone.
+    has_file_log: AtomicBool,
     /// Has the keeper give up what it is doing.
     is_interrupted: AtomicBool,
     /// Held on the way to `scribe`, so that its own thread cannot keep the keeper out.
@@ -123,17 +139,20 @@ impl Durability {
                 savers,
                 configurers,
                 closers,
+                jobs: Vec::new(),
                 is_closed: false,
             }),
             changed: Condvar::new(),
             standing: AtomicU8::new(Standing::Loading as u8),
+            collections,
+            has_file_log: AtomicBool::new(false),
             is_interrupted: AtomicBool::new(false),
             turnstile: Mutex::default(),
             scribe: Mutex::new(Scribe::new(store.clone())),
             scribe_thread: OnceLock::new(),
             spiller: Mutex::default(),
         }));
-        Ok((durability.clone(), Keeper::new(durability, collections)?))
+        Ok((durability.clone(), Keeper::new(durability)?))
     }
 
     /// What clients may do now.
@@ -158,7 +177,7 @@ impl Durability {
             Status { save_error: Some(_), .. } if stops_writes => Standing::ReadOnly,
             _ => Standing::Open,
         };
-        self.0.store.shared().refuses_writes.store(standing == Standing::ReadOnly || *is_closed, Ordering::Relaxed);
+        self.0.store.shared().restraints.set(Restraint::Unwritable, standing == Standing::ReadOnly || *is_closed);
         self.0.standing.store(standing as u8, Ordering::Release);
         result
     }
@@ -229,8 +248,7 @@ impl Durability {
 
     /// The end of all that has been logged so far, if there is a log.
     pub fn logged(&self) -> Option<Position> {
-        let shared = self.0.store.shared();
-        shared.epochs().regime().has(Regime::LOGS).then(|| shared.oplog().ring.tail())
+        self.0.has_file_log.load(Ordering::Acquire).then(|| self.0.store.shared().oplog().ring.tail())
     }
 
     /// As `logged`, if replies are to wait for the disk.

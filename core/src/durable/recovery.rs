@@ -6,9 +6,10 @@ use std::{fmt, io};
 
 use super::format::{BlockKind, Flaw, Head, Name, Reader, Role};
 use super::replay::{Replayer, Unreplayable};
+use super::trail::Trail;
 use crate::coding::Decoder;
 use crate::device::Device;
-use crate::oplog::read_entry;
+use crate::oplog::{Place, read_entry};
 use crate::tier::Listing;
 use crate::{Error, Options};
 
@@ -85,6 +86,7 @@ pub struct Recovered {
     pub damaged: Vec<(Name, Problem)>,
     /// Files that a crash has left before they came to hold anything.
     pub leftovers: Vec<Name>,
+    pub trail: Trail,
 }
 
 /// Our checkpoints and logs in a folder, in order of number.
@@ -221,6 +223,7 @@ impl<'a, 'r> Recovery<'a, 'r> {
         let logs = self.heads.range(name..).filter(|(other, _)| other.role == Role::Log);
         self.total_bytes = reader.size + logs.filter_map(|(_, head)| head.ok()).map(|(_, size)| size).sum::<u64>();
         (self.read_bytes, self.found.checkpoint, self.found.checkpoint_bytes) = (0, Some(name), reader.size);
+        self.found.trail = Trail::default();
         // No key takes less than three bytes.
         self.replayer.restart(keys.min(reader.size / 3)).map_err(Problem::Store)
     }
@@ -324,6 +327,12 @@ impl<'a, 'r> Recovery<'a, 'r> {
                     }
                     continue;
                 }
+                BlockKind::Place => {
+                    let place =
+                        Place::decode(block.payload).map_err(|_| Problem::File(name, Flaw::Senseless(block.offset)))?;
+                    self.found.trail.note_place(place, name.role == Role::Log);
+                    continue;
+                }
                 BlockKind::Entries if block.payload.is_empty() => continue,
                 BlockKind::Entries if unfinished.is_empty() => block.payload,
                 BlockKind::More if !unfinished.is_empty() => {
@@ -335,7 +344,8 @@ impl<'a, 'r> Recovery<'a, 'r> {
                 BlockKind::More if self.replayer.skipped.is_some() => continue,
                 _ => return Err(Problem::File(name, Flaw::Senseless(block.offset))),
             });
-            let (len, entries) = (bytes.0.len(), std::iter::from_fn(|| read_entry(&mut bytes)));
+            let (all, entries_before) = (bytes.0, self.found.logged_entries);
+            let (len, entries) = (all.len(), std::iter::from_fn(|| read_entry(&mut bytes)));
             let entries = entries.filter(|&(ops, is_old)| !(ops.is_empty() || (is_old && skips_old)));
             let count = |_: &&[u8]| self.found.logged_entries += u64::from(name.role == Role::Log);
             let applied = self.replayer.apply(entries.map(|(ops, _)| ops).inspect(count));
@@ -344,6 +354,14 @@ impl<'a, 'r> Recovery<'a, 'r> {
                 Unreplayable::Refused(error @ Error::Unreadable(_)) => Problem::Baseless(name, error),
                 Unreplayable::Refused(error) => Problem::Store(error),
             })?;
+            if name.role == Role::Log {
+                let kept_bytes = self.replayer.shared().backlog.retention().kept_bytes;
+                self.found.trail.note_entries(
+                    &all[..len - bytes.0.len()],
+                    self.found.logged_entries > entries_before,
+                    kept_bytes,
+                );
+            }
             if bytes.0.len() < len || block.kind == BlockKind::Entries {
                 unfinished = bytes.0.to_vec();
             }

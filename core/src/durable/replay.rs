@@ -5,13 +5,15 @@ use std::panic::{self, AssertUnwindSafe};
 use std::sync::Arc;
 
 use crate::coding::{Decoder, Malformed};
+use crate::epoch::Regime;
 use crate::expiry::Timer;
 use crate::oplog::{Body, Op, Subject};
 use crate::record::Trailer;
+use crate::restraints::Restraint;
 use crate::store::Shared;
 use crate::tier::{Listing, Location, Segment, Spiller, Tier};
 use crate::{
-    Access, Batch, Busy, Database, Entry, Error, Key, KeyHash, Kind, Object, Record, Session, Store, Transaction,
+    Access, Annex, Batch, Busy, Database, Entry, Error, Key, KeyHash, Kind, Object, Record, Session, Store, Transaction,
 };
 
 /// Knows the languages in which changes to collections are stored.
@@ -32,6 +34,15 @@ pub enum Unreplayable {
     Refused(Error),
 }
 
+impl std::fmt::Display for Unreplayable {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Malformed => f.write_str("it makes no sense, or does not fit the data here"),
+            Self::Refused(error) => error.fmt(f),
+        }
+    }
+}
+
 impl From<Malformed> for Unreplayable {
     fn from(Malformed: Malformed) -> Self {
         Self::Malformed
@@ -46,7 +57,7 @@ impl From<Error> for Unreplayable {
 
 /// An operation that waits for its turn. It is kept small, since copying it would cost more than reading it again.
 #[derive(Clone, Copy)]
-enum Step<'e> {
+pub(super) enum Step<'e> {
     /// The value of [`Op::read_plain`].
     Plain(&'e [u8]),
     Cold(Location),
@@ -55,8 +66,10 @@ enum Step<'e> {
 }
 
 pub struct Replayer<'a> {
-    session: Session,
-    collections: &'a dyn Collections,
+    pub(super) session: Session,
+    collections: Arc<dyn Collections>,
+    /// If it fills the shadows of a store that is in use: the annex that goes with them.
+    pub(super) staged: Option<Annex>,
     /// Keeps the store under its cap meanwhile.
     pub spiller: Option<&'a mut Spiller>,
     /// Whether the checkpoint has been loaded, and its logs follow.
@@ -73,12 +86,17 @@ pub struct Replayer<'a> {
 
 impl<'a> Replayer<'a> {
     /// Nothing expires in the store from here on, until [`finish`](Self::finish).
-    pub fn new(store: &Store, collections: &'a Arc<dyn Collections>, has_threads: bool) -> Self {
+    pub fn new(store: &Store, collections: &Arc<dyn Collections>, has_threads: bool) -> Self {
         store.shared().tier.get_or_init(|| Tier::new(Arc::clone(collections), has_threads));
-        store.shared().is_replaying.store(true, std::sync::atomic::Ordering::Release);
+        store.shared().restraints.set(Restraint::Replaying, true);
+        Self::on(store.session(), collections, None)
+    }
+
+    pub(super) fn on(session: Session, collections: &Arc<dyn Collections>, staged: Option<Annex>) -> Self {
         Self {
-            session: store.session(),
-            collections: &**collections,
+            session,
+            collections: Arc::clone(collections),
+            staged,
             spiller: None,
             has_loaded: false,
             overdue: Vec::new(),
@@ -119,15 +137,19 @@ impl<'a> Replayer<'a> {
         let mut group: Vec<(Key<'e>, Step<'e>)> = Vec::with_capacity(Batch::PREFETCH_KEYS);
         for mut ops in entries.map(Decoder) {
             while !ops.is_empty() {
-                group.push(match (ops, Op::read_plain(&mut ops)) {
-                    (_, Some((key, value))) => (store.key(Database::default(), key), Step::Plain(value)),
-                    (start, None) => match Op::read(&mut ops)? {
-                        Op { body: Body::Cold(hash, location), .. } => {
-                            (store.shared().hasher.nameless(hash), Step::Cold(location))
+                let (key, step) = read_step(&store, &mut ops)?;
+                match (&mut self.staged, step) {
+                    (None, _) => group.push((key, step)),
+                    (Some(annex), Step::Stored(mut start)) => match Op::read(&mut start)?.body {
+                        Body::Put(_) | Body::Edit { .. } => {
+                            group.push((key.in_database(key.database().shadow()), step))
                         }
-                        Op { subject, .. } => (store.key(subject.database, subject.key), Step::Stored(start)),
+                        Body::Annex(value) => _ = Arc::make_mut(annex).insert(key.bytes().to_vec(), value.into()),
+                        _ => return Err(Unreplayable::Malformed),
                     },
-                });
+                    (Some(_), Step::Plain(_)) => group.push((key.in_database(key.database().shadow()), step)),
+                    (Some(_), Step::Cold(_)) => return Err(Unreplayable::Malformed),
+                }
                 if group.len() == Batch::PREFETCH_KEYS {
                     self.apply_group(&group)?;
                     group.clear();
@@ -139,7 +161,8 @@ impl<'a> Replayer<'a> {
 
     fn apply_group(&mut self, mut group: &[(Key<'_>, Step<'_>)]) -> Result<(), Unreplayable> {
         let spills = self.shared().budget.spills();
-        let Self { session, collections, spiller, has_loaded, overdue, has_new_keys, skipped, last_collection } = self;
+        let Self { session, collections, staged, spiller, has_loaded, overdue, has_new_keys, skipped, last_collection } =
+            self;
         spiller.iter_mut().filter(|_| spills).for_each(|spiller| spiller.make_room(*has_loaded));
         if let Some(&(key, step)) = group.last().filter(|_| skipped.is_some()) {
             let is_edit = |mut start| matches!(Op::read(&mut start), Ok(Op { body: Body::Edit { .. }, .. }));
@@ -155,6 +178,7 @@ impl<'a> Replayer<'a> {
                 batch.prefetch(hashes)
             }
             let mut transaction = batch.lock_nothing();
+            transaction.set_repeating(staged.is_some());
             // One gate costs less than so many latches. It is refused for a while whenever it has been in anyone's way.
             let is_alone = expects_new_keys && !spills && transaction.lock_everything(&[]).is_ok();
             if spills {
@@ -174,7 +198,7 @@ impl<'a> Replayer<'a> {
                         transaction.latch(key.hash(), Access::Write)?;
                         add_cold(&mut transaction, key.hash(), location)
                     }
-                    Step::Stored(start) => lock_and_apply(&mut transaction, *collections, start, key, is_alone)?,
+                    Step::Stored(start) => lock_and_apply(&mut transaction, &**collections, start, key, is_alone)?,
                 };
                 match (applied, &mut *skipped) {
                     (Ok(is_new), _) => *has_new_keys &= is_new,
@@ -186,7 +210,7 @@ impl<'a> Replayer<'a> {
                 group = &group[1..];
             }
             let now = transaction.now();
-            let passed = transaction.local.timers.extract_if(.., |timer| timer.deadline < now);
+            let passed = transaction.local.timers.extract_if(.., |timer| timer.deadline < now && staged.is_none());
             overdue.extend(passed.map(|timer| timer.hash));
             Ok(Ok(()))
         };
@@ -202,7 +226,7 @@ impl<'a> Replayer<'a> {
 
     /// Lets things expire again, and removes those that have.
     pub fn finish(mut self) {
-        self.session.store().shared().is_replaying.store(false, std::sync::atomic::Ordering::Release);
+        self.shared().restraints.set(Restraint::Replaying, false);
         for hashes in mem::take(&mut self.overdue).chunks(Batch::PREFETCH_KEYS) {
             self.session.insist(|batch| {
                 batch.prefetch(hashes.iter().copied());
@@ -214,6 +238,17 @@ impl<'a> Replayer<'a> {
             });
         }
     }
+}
+
+#[inline(always)]
+pub(super) fn read_step<'e>(store: &Store, ops: &mut Decoder<'e>) -> Result<(Key<'e>, Step<'e>), Malformed> {
+    Ok(match (*ops, Op::read_plain(ops)) {
+        (_, Some((key, value))) => (store.key(Database::default(), key), Step::Plain(value)),
+        (start, None) => match Op::read(ops)? {
+            Op { body: Body::Cold(hash, location), .. } => (store.shared().hasher.nameless(hash), Step::Cold(location)),
+            Op { subject, .. } => (store.key(subject.database, subject.key), Step::Stored(start)),
+        },
+    })
 }
 
 /// Says whether the key has begun a chain.
@@ -249,23 +284,42 @@ fn lock_and_apply(
 ) -> Result<Applied, Busy> {
     let op = Op::read(&mut start).expect("it has been read before");
     match op.body {
+        Body::Message(_) => return Ok(Ok(false)),
         _ if is_alone => Ok(()),
         Body::Clear | Body::ClearAll | Body::Swap(_) | Body::Annex(_) => transaction.lock_everything(&[]),
         Body::Copy(database, source) => transaction
             .lock_many(&[(key.hash(), Access::Write), (transaction.key(database, source).hash(), Access::Write)]),
         _ => take(transaction, key),
     }?;
-    Ok(match op.body {
+    Ok(apply(transaction, collections, &op, key))
+}
+
+/// All that the operation concerns must be locked.
+#[inline(always)]
+pub(super) fn apply(
+    transaction: &mut Transaction<'_>,
+    collections: &dyn Collections,
+    op: &Op<'_>,
+    key: Key<'_>,
+) -> Applied {
+    match op.body {
         Body::Put(value) => put(transaction, key, op.subject.kind, value, op.subject.trailer),
-        _ => apply_in_general(transaction, collections, &op, key).map(|()| false),
-    })
+        _ => apply_in_general(transaction, collections, op, key).map(|()| false),
+    }
 }
 
 #[inline(always)]
-fn put(transaction: &mut Transaction<'_>, key: Key<'_>, kind: Kind, value: &[u8], trailer: Trailer) -> Applied {
+pub(super) fn put(
+    transaction: &mut Transaction<'_>,
+    key: Key<'_>,
+    kind: Kind,
+    value: &[u8],
+    trailer: Trailer,
+) -> Applied {
     transaction.discard_damaged(key);
     transaction.check_warm(key)?;
-    let has_started = transaction.start(key, kind, value, trailer)?;
+    let has_started =
+        !transaction.local.regime.has(Regime::OBSERVED) && transaction.start(key, kind, value, trailer)?;
     if !has_started {
         let mut entry = transaction.modify(key)?;
         entry.tag_writes(trailer.etag);
@@ -284,6 +338,7 @@ fn apply_in_general(
     let Subject { database, kind, trailer, .. } = op.subject;
     let copied = match op.body {
         Body::Clear => return Ok(transaction.clear(database)?),
+        Body::Message(_) => return Ok(()),
         Body::ClearAll => return Ok(transaction.clear_all()?),
         Body::Annex(value) => return Ok(transaction.set_annex(key.bytes(), value)?),
         Body::Swap(other) => return Ok(transaction.swap(database, other)?),
@@ -336,7 +391,8 @@ fn apply_in_general(
         | Body::ClearAll
         | Body::Swap(_)
         | Body::Cold(..)
-        | Body::Annex(_) => {}
+        | Body::Annex(_)
+        | Body::Message(_) => {}
     }
     Ok(())
 }

@@ -98,6 +98,10 @@ fn fill(
         output.payload.extend(block);
         output.push(BlockKind::Extents);
     }
+    if let Some(place) = &walk.place {
+        output.payload.extend(place.encode());
+        output.push(BlockKind::Place);
+    }
     while output.outcome.is_ok() && walk.step(&mut output) {
         if between().is_break() {
             return Err(io::ErrorKind::Interrupted.into());

@@ -16,6 +16,9 @@ const KEEPER_TICK: Duration = Duration::from_millis(250);
 /// How long a write may stay in the ring while nobody waits for it.
 const SCRIBE_TICK: Duration = Duration::from_millis(10);
 
+/// The same while writes are going to replicas, and how often the keeper looks at a snapshot that is.
+const BRISK_TICK: Duration = Duration::from_millis(1);
+
 /// How often the spiller looks for work that nobody wakes it for.
 const SPILLER_TICK: Duration = Duration::from_millis(50);
 
@@ -27,9 +30,15 @@ impl Threads {
     pub fn start(mut keeper: Keeper, recovered: impl FnOnce(Result<(), Refusal>) + Send + 'static) -> io::Result<Self> {
         let durability = keeper.durability.clone();
         let scribe = spawn("store-scribe", move || {
+            let (shared, mut last_write) = (durability.0.store.shared(), (None, Instant::now()));
             while !lock(&durability.0.control).is_closed {
-                durability.write_log(Instant::now());
-                match durability.0.store.shared().epochs().regime().has(Regime::LOGS) {
+                let (tail, now) = (shared.oplog.get().map(|oplog| oplog.ring.tail()), Instant::now());
+                durability.write_log(now);
+                last_write = if last_write.0 == tail { last_write } else { (tail, now) };
+                match shared.epochs().regime().has(Regime::LOGS) {
+                    true if now < last_write.1 + 10 * SCRIBE_TICK && shared.backlog.has_taps() => {
+                        thread::park_timeout(BRISK_TICK)
+                    }
                     true => thread::park_timeout(SCRIBE_TICK),
                     // Whoever turns the log on wakes it.
                     false => thread::park(),
@@ -49,7 +58,7 @@ impl Threads {
             });
             recovered(outcome);
             while keeper.tend(Instant::now(), &mut || ()) {
-                wait_for_work(&keeper.durability);
+                wait_for_work(&keeper);
             }
             spiller.into_iter().for_each(|thread| _ = thread.join());
             waker.unpark();
@@ -80,11 +89,13 @@ fn start_spiller(durability: &Durability) -> io::Result<Option<JoinHandle<()>>> 
     Ok(Some(thread))
 }
 
-fn wait_for_work(durability: &Durability) {
-    let control = lock(&durability.0.control);
-    let Control { status, configurers, closers, .. } = &*control;
-    if status.requested.is_none() && configurers.is_empty() && closers.is_empty() {
-        drop(durability.0.changed.wait_timeout(control, KEEPER_TICK).unwrap_or_else(PoisonError::into_inner));
+fn wait_for_work(keeper: &Keeper) {
+    let (inner, is_shipping) = (&keeper.durability.0, keeper.is_shipping());
+    let control = lock(&inner.control);
+    let Control { status, configurers, closers, jobs, .. } = &*control;
+    if is_shipping || (status.requested.is_none() && configurers.is_empty() && closers.is_empty() && jobs.is_empty()) {
+        let tick = if is_shipping { BRISK_TICK } else { KEEPER_TICK };
+        drop(inner.changed.wait_timeout(control, tick).unwrap_or_else(PoisonError::into_inner));
     }
 }
 

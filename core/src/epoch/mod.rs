@@ -126,6 +126,12 @@ impl Epochs {
         self.synchronize();
     }
 
+    /// As `change_regime`, at one moment for all: no transaction is running.
+    pub fn change_regime_behind(&self, _: &Gate<'_>, change: impl FnOnce(Regime) -> Regime) {
+        let before = self.regime();
+        self.state.fetch_xor(State::regime_change(before, change(before)), Ordering::AcqRel);
+    }
+
     /// It holds for every transaction that takes a latch afterwards.
     pub fn set_observed(&self, is_on: bool) {
         let bit = State::regime_change(Regime::default(), Regime::OBSERVED);

@@ -76,14 +76,21 @@ impl Timers {
     }
 }
 
+/// When to look again at something that may not be removed for now. The longer it has stayed, the later that is.
+pub fn postponed(deadline: UnixMillis, now: UnixMillis) -> UnixMillis {
+    if deadline >= now { deadline } else { UnixMillis(now.0 + now.0.saturating_sub(deadline.0).clamp(100, 10_000)) }
+}
+
 impl Batch<'_> {
     /// Fires up to `most` due timers. False if there were none.
     pub(crate) fn fire_timers(&mut self, most: usize) -> bool {
         let due = self.parts().0.shared.timers.take_due(most);
+        let expires = self.shared.expires();
         for timers in due.chunks(Self::PREFETCH_KEYS) {
             self.prefetch(timers.iter().map(|timer| timer.hash));
             for &Timer { deadline, hash } in timers {
                 let next = self.lock_nothing().tidy(hash).unwrap_or(Some(deadline));
+                let next = if expires { next } else { next.map(|deadline| postponed(deadline, self.now())) };
                 self.local.timers.extend(next.map(|deadline| Timer { deadline, hash }));
             }
         }

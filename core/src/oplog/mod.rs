@@ -4,6 +4,8 @@
 //! lets go of its latches. So the ring's order is one in which the transactions could have run, and any part of it from
 //! the start holds whole transactions and all that they have seen.
 
+mod backlog;
+mod history;
 mod journal;
 mod op;
 mod ring;
@@ -13,9 +15,11 @@ use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 use std::task::{Poll, Waker};
 use std::thread::Thread;
 
+pub use backlog::{Backlog, Retention, Run, Runs, Tap};
+pub use history::{HistoryId, Place};
 pub use journal::{Journal, Lent};
 pub use op::{Body, Code, Op, Subject, begin_entry, read_entry, write_annex, write_cold};
-pub use ring::{Position, RING_BYTES, Ring};
+pub use ring::{Position, RING_BYTES, Ring, span_of};
 
 use crate::log::WORD_BYTES;
 use crate::memory::{Block, Word, prefetch};

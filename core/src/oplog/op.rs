@@ -25,6 +25,7 @@ pub enum Code {
     Swap = 12,
     Cold = 13,
     Annex = 14,
+    Message = 15,
 }
 
 const CODE_MASK: u8 = 0x0f;
@@ -140,6 +141,8 @@ pub enum Body<'a> {
     Cold(KeyHash, Location),
     /// The key is a name in the annex.
     Annex(&'a [u8]),
+    /// For replicas alone. The key is a channel, and the kind says of what sort.
+    Message(&'a [u8]),
 }
 
 #[derive(Clone, Copy)]
@@ -197,6 +200,7 @@ impl<'a> Op<'a> {
                 Body::Cold(KeyHash(from.number()?), Location::from_bits(from.number()?).ok_or(Malformed)?)
             }
             () if is(Code::Annex) => Body::Annex(from.bytes()?),
+            () if is(Code::Message) => Body::Message(from.bytes()?),
             () => return Err(Malformed),
         };
         Ok(Self { subject, body })

@@ -40,6 +40,11 @@ fn words_for(len: usize) -> u64 {
     1 + len.div_ceil(WORD_BYTES) as u64
 }
 
+/// How far an entry of so many bytes moves an offset on.
+pub fn span_of(len: usize) -> u64 {
+    words_for(len) * WORD_BYTES as u64
+}
+
 impl Ring {
     pub fn new() -> Result<Self, Error> {
         let (tail, taken) = (CachePadded::default(), CachePadded::default());
@@ -58,6 +63,11 @@ impl Ring {
 
     pub fn taken(&self) -> Position {
         Position(self.taken.load(Ordering::Acquire))
+    }
+
+    /// About the bytes of the entries that have yet to be taken.
+    pub fn waiting_bytes(&self) -> u64 {
+        self.tail().0.saturating_sub(self.taken().0) * WORD_BYTES as u64
     }
 
     /// Makes an entry of `ops`, which it empties. Returns its end.

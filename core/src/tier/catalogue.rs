@@ -23,7 +23,7 @@ const HAS_ENDS: u8 = 2;
 #[derive(Default)]
 pub struct Catalogue {
     hashing: (u64, usize),
-    extents: Vec<(Arc<Extent>, Database)>,
+    pub(super) extents: Vec<(Arc<Extent>, Database)>,
 }
 
 impl Catalogue {

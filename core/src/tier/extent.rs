@@ -45,7 +45,7 @@ impl Location {
         self.0.get()
     }
 
-    fn number(self) -> usize {
+    pub(super) fn number(self) -> usize {
         (self.bits() >> PLACE_BITS) as usize
     }
 

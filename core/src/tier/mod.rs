@@ -22,6 +22,7 @@ mod read;
 mod readers;
 mod segment;
 mod spiller;
+mod stowed;
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -38,6 +39,7 @@ pub use read::{Fetched, Read};
 use readers::Readers;
 pub(crate) use segment::Segment;
 pub use spiller::Spiller;
+pub(crate) use stowed::Stowed;
 
 use crate::durable::{Collections, lock};
 use crate::epoch::Regime;

@@ -73,7 +73,7 @@ impl Transaction<'_> {
 
     /// A log is replayed whatever that takes.
     fn allowed_bytes(&self) -> u64 {
-        let cap = self.scope.shared.budget.cap().filter(|_| self.scope.shared.expires());
+        let cap = self.scope.shared.budget.cap().filter(|_| !self.scope.shared.is_replaying() && !self.is_repeating());
         cap.map_or(u64::MAX, |cap| (cap.scale() / 2).max(LEAST_ALLOWED_BYTES))
     }
 

@@ -73,7 +73,7 @@ impl Transaction<'_> {
 
     /// Before whole databases change, with a lock on everything. Each that `changes` gets the keys of the one that `source`
     /// names for it, or none. That concerns a name which is a key before or after.
-    pub(super) fn stir_databases(
+    pub(crate) fn stir_databases(
         &mut self,
         changes: impl Fn(Database) -> bool,
         source: impl Fn(Database) -> Option<Database>,

@@ -141,7 +141,7 @@ impl Transaction<'_> {
     #[inline(always)]
     pub(super) fn enter(&mut self) {
         self.scope.clock.catch_up();
-        self.local.regime = self.scope.shared.epochs().regime();
+        self.local.regime = self.scope.shared.epochs().regime().with(self.local.exemptions, false);
     }
 
     #[inline(always)]

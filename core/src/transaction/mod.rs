@@ -10,6 +10,7 @@ mod interest;
 mod listing;
 mod locks;
 mod regime;
+mod replication;
 mod roaming;
 mod room;
 mod scan;
@@ -71,7 +72,7 @@ impl<'a> Transaction<'a> {
         shared.hasher.check(key)?;
         let hold = self.locks.hold(&tables.index, key.hash()).ok_or(Error::NotLocked)?;
         let slot = record::find(&tables.log, hold, key.hash(), shared.spaces.of(key.database()), key.bytes());
-        if slot.is_some_and(|slot| clock.has_passed(slot.expiry())) && shared.expires() {
+        if slot.is_some_and(|slot| clock.has_passed(slot.expiry())) && !shared.is_replaying() {
             self.local.untidy.borrow_mut().push(key.hash());
             return Ok(None);
         }
@@ -97,22 +98,31 @@ impl<'a> Transaction<'a> {
     /// Makes the key a string with this value and this expiry, whatever it was.
     #[inline(always)]
     pub fn upsert(&mut self, key: Key<'_>, value: &[u8], expiry: Option<UnixMillis>) -> Result<(), Error> {
+        if expiry.is_none() && self.overwrite(key, value)? {
+            Ok(())
+        } else {
+            self.upsert_in_general(key, value, expiry)
+        }
+    }
+
+    /// Gives a plain string a value that fits in its place. False if nothing has been done.
+    #[inline(always)]
+    pub(crate) fn overwrite(&mut self, key: Key<'_>, value: &[u8]) -> Result<bool, Error> {
         let Scope { shared, tables, .. } = self.scope;
         shared.hasher.check(key)?;
         let hold = self.locks.hold_mut(&tables.index, key.hash()).ok_or(Error::NotLocked)?;
         let regime = self.local.regime;
-        let is_simple = expiry.is_none()
-            && (!regime.is_witnessed()
-                || (!regime.has(Regime::CUTS.with(Regime::OBSERVED, true)) && self.local.journal.lent.is_none()));
+        let is_simple = !regime.is_witnessed()
+            || (!regime.has(Regime::CUTS.with(Regime::OBSERVED, true)) && self.local.journal.lent.is_none());
         if is_simple && record::overwrite(self.scope, hold, key, value) {
             self.local.counters.changes.add(1);
             if regime.has(Regime::LOGS) {
                 self.log_overwrite(key, value);
             }
             shared.interests.stir(Name::of(key), Some(Kind::STRING), Stir::All, &mut self.local.due);
-            return Ok(());
+            return Ok(true);
         }
-        self.upsert_in_general(key, value, expiry)
+        Ok(false)
     }
 
     #[inline(never)]

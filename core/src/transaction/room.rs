@@ -48,6 +48,9 @@ impl Transaction<'_> {
         if shared.budget.spills() {
             return self.await_spiller(cap, &usage);
         }
+        if !shared.expires() {
+            return Ok(true);
+        }
         let mut excess = usage.excess(cap);
         let account = &mut self.local.account;
         let grown = (held - mem::replace(&mut account.held, held)).max(0);

@@ -152,7 +152,10 @@ impl Selector {
     }
 
     fn add_command(&mut self, allows: bool, name: &[u8], table: &Table) -> Result<(), &'static str> {
-        let find = |name: &[u8]| table.find_listed(name).map(|listed| listed.command).ok_or(UNKNOWN);
+        // Users that come from Redis name commands, such as CLUSTER, that only give an error here.
+        let find = |name: &[u8]| {
+            table.find_listed(name).map(|listed| listed.command).or_else(|| table.find(name)).ok_or(UNKNOWN)
+        };
         let subject = match (name, memchr::memrchr(b'|', name)) {
             ([b'@', category @ ..], _) => Subject::Category(category_named(category).ok_or(UNKNOWN)?),
             (_, Some(bar)) if allows => match (find(&name[..bar])?, &name[bar + 1..]) {

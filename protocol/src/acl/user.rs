@@ -101,16 +101,22 @@ impl User {
 
     /// A selector in brackets may be spread over several of `rules`.
     pub fn with_rules(mut self, rules: &[&[u8]], all_channels: bool, table: &Table) -> Result<Self, BadRule> {
-        let mut at = 0;
+        let (mut at, mut joined) = (0, Vec::new());
         while let Some(&first) = rules.get(at) {
-            let bad = |rule: &[u8], reason| BadRule { rule: rule.into(), number: at + 1, reason };
+            let unclosed = || BadRule { rule: first.into(), number: at + 1, reason: None };
             let len = match first.starts_with(b"(") {
-                true => 1 + rules[at..].iter().position(|rule| rule.ends_with(b")")).ok_or_else(|| bad(first, None))?,
+                true => 1 + rules[at..].iter().position(|rule| rule.ends_with(b")")).ok_or_else(unclosed)?,
                 false => 1,
             };
-            let rule = rules[at..at + len].join(&b' ');
-            self.apply(&rule, all_channels, table).map_err(|reason| bad(&rule, Some(reason)))?;
+            joined.push((at + 1, rules[at..at + len].join(&b' ')));
             at += len;
+        }
+        for (number, rule) in joined {
+            self.apply(&rule, all_channels, table).map_err(|reason| BadRule {
+                rule: rule[..].into(),
+                number,
+                reason: Some(reason),
+            })?;
         }
         self.selectors.iter_mut().for_each(|selector| selector.compile(table));
         Ok(self)

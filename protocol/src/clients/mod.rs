@@ -19,6 +19,7 @@ use crate::acl::{DEFAULT_USER, Login, User};
 use crate::commands::Listing;
 use crate::dispatch::{Answer, Command, Deferred, Multi, Patience, Waiting};
 use crate::hub::{Subscriptions, Tracker};
+use crate::replication::Outlet;
 use crate::resp::{Reply, Version};
 use crate::{Limits, Service};
 
@@ -32,8 +33,12 @@ bitflags! {
         /// Its reads do not count as uses of their keys.
         const NO_TOUCH = 1 << 2;
         const FOLLOWS_REDIRECTS = 1 << 3;
-        /// Its commands are those that a Redis server has logged.
+        /// Its commands are those that a Redis server has logged, or sends to its replicas.
         const REPEATS = 1 << 4;
+        /// By READONLY: a replica does not redirect its reads.
+        const READS_HERE = 1 << 5;
+        /// It has an outlet.
+        const REPLICA = 1 << 6;
     }
 }
 
@@ -111,6 +116,18 @@ pub struct Client {
     pub traits: Traits,
     /// Whether CLIENT PAUSE is why its last request could not run.
     pub is_paused: bool,
+    pub candidate: Option<Box<Candidate>>,
+}
+
+/// What a client has said by REPLCONF, and what it is fed from once it has asked for the data.
+#[derive(Default)]
+pub struct Candidate {
+    pub host: Option<String>,
+    pub port: u16,
+    pub identity: Option<u64>,
+    pub takes_our_stream: bool,
+    pub takes_unsized_files: bool,
+    pub outlet: Option<Box<dyn Outlet>>,
 }
 
 impl Client {
@@ -156,6 +173,7 @@ impl Client {
             login: Login::default(),
             traits: Traits::empty(),
             is_paused: false,
+            candidate: None,
         }
     }
 

@@ -2,10 +2,13 @@
 
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use crate::dispatch::{Command, Flags, Locking};
 use crate::hub::lock;
+
+/// A hold has no end of its own. Whoever waits for it looks again after this.
+const HELD_FOR: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Paused {
@@ -16,6 +19,8 @@ pub enum Paused {
 #[derive(Default)]
 pub struct Pause {
     state: Mutex<Option<(Paused, Instant)>>,
+    /// Whether a failover holds up writes, whatever clients ask.
+    is_held: AtomicBool,
     /// Changed under the lock.
     may_be_on: AtomicBool,
 }
@@ -32,8 +37,9 @@ impl Pause {
     ) -> Option<(Paused, Instant)> {
         let mut state = lock(&self.state);
         *state = next(state.filter(|&(_, until)| Instant::now() < until));
-        self.may_be_on.store(state.is_some(), Ordering::Relaxed);
-        *state
+        let held = self.is_held.load(Ordering::Relaxed).then(|| (Paused::Writes, Instant::now() + HELD_FOR));
+        self.may_be_on.store(state.or(held).is_some(), Ordering::Relaxed);
+        state.or(held)
     }
 
     pub fn current(&self) -> Option<(Paused, Instant)> {
@@ -45,6 +51,11 @@ impl Pause {
         self.change(|state| Some(state.map_or((what, until), |state| (state.0.max(what), state.1.max(until)))));
     }
 
+    pub fn hold(&self, is_on: bool) {
+        self.is_held.store(is_on, Ordering::Relaxed);
+        self.current();
+    }
+
     pub fn end(&self) {
         self.change(|_| None);
     }
@@ -54,6 +65,7 @@ impl Pause {
         let may_write = command.flags.contains(Flags::WRITE)
             || command.has_effects
             || (command.locking == Locking::Own && !command.flags.contains(Flags::READONLY));
-        self.current().is_some_and(|(what, _)| what == Paused::All || may_write)
+        // Replicas go on confirming.
+        command.name != "replconf" && self.current().is_some_and(|(what, _)| what == Paused::All || may_write)
     }
 }

@@ -87,6 +87,7 @@ fn reset(call: &mut Call<'_>) -> Outcome {
     call.client.withdraw(call.service);
     call.client.log_in(Login::fresh(&call.service.acl));
     call.client.traits &= Traits::FOLLOWS_REDIRECTS;
+    call.client.candidate = None;
     call.client.database = Database::default();
     call.client.handle.profile().name = Box::default();
     if call.client.reply_mode == ReplyMode::Off {
@@ -144,7 +145,13 @@ fn greet(Call { reply, client, service, .. }: &mut Call<'_>) {
     reply.integer(reply.version as i64);
     reply.bulk(b"id");
     reply.integer(client.handle.id as i64);
-    for text in ["mode", "standalone", "role", "master", "modules"] {
+    for text in [
+        "mode",
+        "standalone",
+        "role",
+        if service.posture().primary.is_some() { "replica" } else { "master" },
+        "modules",
+    ] {
         reply.bulk(text.as_bytes());
     }
     describe_modules(service, reply);

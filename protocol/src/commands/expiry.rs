@@ -122,7 +122,7 @@ impl Conditions {
 
 fn expire(call: &mut Call<'_>, form: TimeForm) -> Outcome {
     let conditions = Conditions::parse(&call.args[3..])?;
-    let (key, time, now) = (call.key(1), form.parse(call, 2, i64::MIN)?, call.store.now());
+    let (key, time, now) = (call.key(1), form.parse(call, 2, i64::MIN)?, call.store.horizon());
     call.tell(Events::Times(&["expire"]));
     let mut entry = call.store.modify(key)?;
     let is_allowed = entry.get().is_some_and(|record| conditions.allow(record.expiry(), time));

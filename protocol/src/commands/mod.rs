@@ -25,13 +25,13 @@ mod memory;
 mod module;
 mod persistence;
 mod pubsub;
+mod replication;
 mod scan;
 mod script;
 mod server;
 mod set;
 mod sort;
 mod sorted_set;
-mod standalone;
 mod stream;
 mod string;
 mod transaction;
@@ -74,7 +74,7 @@ pub const FAMILIES: &[Family] = &[
             acl::COMMANDS,
             commandlog::COMMANDS,
             latency::COMMANDS,
-            standalone::COMMANDS,
+            replication::COMMANDS,
         ],
     },
 ];

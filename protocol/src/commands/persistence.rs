@@ -4,6 +4,7 @@ use std::task::Poll;
 
 use almandine_core::durable::{NotCommitted, Purposes, Status};
 
+use super::replication::{counter, is_replica};
 use crate::dispatch::{Call, Categories, Command, CommandError, Flags, Outcome, Timeout};
 use crate::resp::Reply;
 
@@ -108,7 +109,6 @@ fn commitaof(call: &mut Call<'_>) -> Outcome {
     })
 }
 
-/// There are no replicas, so whoever asks for one waits until the timeout.
 fn waitaof(call: &mut Call<'_>) -> Outcome {
     let wants_local = match call.integer(1)? {
         number @ (0 | 1) => number == 1,
@@ -116,18 +116,24 @@ fn waitaof(call: &mut Call<'_>) -> Outcome {
     };
     let replicas = call.at_least(2, 0, "ERR value is out of range, must be positive")?;
     let timeout = Timeout::millis(call, 3)?;
-    let durability = call.service.durability.clone();
+    if is_replica(call) {
+        return Err(CommandError::Fixed(
+            "ERR WAITAOF cannot be used with replica instances. Please also note that writes to replicas are just local and \
+             are not propagated.",
+        ));
+    }
+    let (durability, count) = (call.service.durability.clone(), counter(call, true));
     let position = durability.logged();
     if wants_local && position.is_none() {
         return Err(CommandError::Fixed("ERR WAITAOF cannot be used when numlocal is set but appendonly is disabled."));
     }
-    let answer = |reply: &mut Reply, is_local: bool| {
+    let answer = |reply: &mut Reply, is_local: bool, confirmed: i64| {
         reply.array(2);
-        [is_local.into(), 0].into_iter().for_each(|count| reply.integer(count));
+        [is_local.into(), confirmed].into_iter().for_each(|count| reply.integer(count));
     };
     if !call.may_wait() {
         let is_committed = position.is_some_and(|position| durability.is_committed(position));
-        answer(call.reply, is_committed && !call.store.has_written());
+        answer(call.reply, is_committed && !call.store.has_written(), count(None));
         return Ok(());
     }
     call.client.handle.profile().awaits_log = true;
@@ -137,11 +143,12 @@ fn waitaof(call: &mut Call<'_>) -> Outcome {
             Some(position) if durability.is_committed(position) => Poll::Ready(Ok(())),
             _ => Poll::Pending,
         };
+        let confirmed = count((replicas > 0).then_some(waker));
         match local {
             Poll::Ready(Err(NotCommitted)) => Poll::Ready(Err(not_committed(durability.status()))),
-            _ if !is_late && (replicas > 0 || (wants_local && local.is_pending())) => Poll::Pending,
+            _ if !is_late && (confirmed < replicas as i64 || (wants_local && local.is_pending())) => Poll::Pending,
             _ => {
-                answer(reply, local.is_ready());
+                answer(reply, local.is_ready(), confirmed);
                 Poll::Ready(Ok(()))
             }
         }

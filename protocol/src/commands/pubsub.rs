@@ -5,6 +5,7 @@ use crate::dispatch::{Call, Command, CommandError, Flags, KeyFlags, KeySpec, Out
 use crate::glob;
 use crate::hub::Subscriptions;
 use crate::hub::Topic::{self, Channel, Pattern, Shard};
+use crate::replication::{TO_CHANNEL, TO_SHARD};
 
 const FIRST: KeySpec = KeySpec::at(1, &[KeyFlags::NOT_KEY]);
 const ALL: &[KeySpec] = &[FIRST.and_every(1)];
@@ -106,12 +107,14 @@ fn unsubscribe(call: &mut Call<'_>, topic: Topic) -> Outcome {
 }
 
 fn publish(call: &mut Call<'_>) -> Outcome {
+    call.store.pass_on(TO_CHANNEL, call.args[1], call.args[2]);
     call.reply.count(call.service.hub.topics.publish(call.args[1], call.args[2]));
     call.collect_own_mail();
     Ok(())
 }
 
 fn spublish(call: &mut Call<'_>) -> Outcome {
+    call.store.pass_on(TO_SHARD, call.args[1], call.args[2]);
     call.reply.count(call.service.hub.topics.publish_to_shard(call.args[1], call.args[2]));
     call.collect_own_mail();
     Ok(())

@@ -57,7 +57,7 @@ pub struct Clients {
 impl Clients {
     pub fn new(service: &Arc<Service>, evicts: bool) -> Self {
         let places = [(); 2].map(|()| Workplace::without_executor(Arc::clone(service)));
-        let lines = places.iter().cycle().take(CLIENTS).map(|place: &Rc<_>| (Line::new(place), None)).collect();
+        let lines = places.iter().cycle().take(CLIENTS).map(|place: &Rc<_>| (Line::at(place), None)).collect();
         let (observer, level) = (Observer::new(service), service.durability.policy().log);
         Self { lines, observer, service: Arc::clone(service), level, era: 0, unsure_until: 0, evicts }
     }
@@ -83,7 +83,7 @@ impl Clients {
                         if is_new { Purpose::Level(level) } else { Purpose::Background },
                     )
                 }
-                _ => (requests.next(), Purpose::Data),
+                _ => (requests.draw(), Purpose::Data),
             };
             trace(|| {
                 let words = request.commands.iter().flatten().take(40).map(|word| printable(word).replace('"', ""));

@@ -69,7 +69,7 @@ impl Story {
         let (store, policy) = (store_for(&self.disk).0, Policy { log: Some(Fsync::Always), ..Policy::default() });
         let Ok((service, mut keeper)) = server::open(store, &self.disk, policy) else { return };
         if keeper.recover().is_ok() {
-            self.line.replace(Some((Line::new(&Workplace::without_executor(service.clone())), true)));
+            self.line.replace(Some((Line::at(&Workplace::without_executor(service.clone())), true)));
             for round in 0..2 {
                 if round < saves {
                     service.durability.save(Purposes::default(), None);

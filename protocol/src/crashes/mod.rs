@@ -4,11 +4,10 @@
 //! `ALMANDINE_TEST_SEED` is the first seed and `ALMANDINE_TEST_SEEDS` their number. A single seed tells what it does.
 
 mod clients;
-mod disk;
+mod coverage;
 mod each_call;
 mod life;
 mod model;
-mod requests;
 mod server;
 mod threads;
 mod verdicts;
@@ -22,6 +21,7 @@ use std::{env, panic, thread};
 
 use almandine_core::simulation::{HASH_SEED, TIME};
 use almandine_core::{Cap, Eviction, Order, UnixMillis};
+use almandine_harness::{disk, requests};
 use disk::{Disk, Image};
 use fastrand::Rng;
 use life::World;
@@ -98,6 +98,7 @@ fn pass_time(millis: i64) {
 
 fn simulate(seed: u64) {
     let mut random = Rng::with_seed(seed);
+    disk::WITNESS.set(seen);
     fastrand::seed(random.u64(..));
     TIME.set(Some(UnixMillis(1_800_000_000_000)));
     let (memory, data_bytes) = (random.u8(..10), [1, 3, 12][random.usize(..3)] << 10);

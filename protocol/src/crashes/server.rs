@@ -9,26 +9,18 @@ use std::sync::{Arc, Mutex};
 use almandine_core::durable::{self, Durability, Fsync, Keeper, Policy, Refusal};
 use almandine_core::runtime::IoDriver;
 use almandine_core::simulation::{self, Driver};
-use almandine_core::tier::{Fetched, Read};
 use almandine_core::{Cap, Options, Store};
+pub use almandine_harness::requests::{Command, DATABASES, words};
 use almandine_harness::{Value, encode};
 
 use super::disk::{Disk, IS_OBSERVING};
 use super::model::{Contents, Data, Name};
 use crate::clients::{Client, Handle};
 use crate::resp::Reply;
-use crate::session::{Connection, Input, Status};
+pub use crate::session::Line;
+use crate::session::Status;
 use crate::worker::Workplace;
 use crate::{ChangeError, Configuration, Endpoints, Host, Limits, Service, collections};
-
-/// Clients use so many.
-pub const DATABASES: usize = 3;
-
-pub type Command = Vec<Vec<u8>>;
-
-pub fn words(line: &str) -> Command {
-    line.split(' ').map(Into::into).collect()
-}
 
 /// So small that a few hundred keys make the index grow and the log compact.
 pub fn small_options() -> Options {
@@ -115,54 +107,15 @@ fn parse(mut bytes: &[u8]) -> Vec<Value> {
     std::iter::from_fn(|| (!bytes.is_empty()).then(|| Value::read(&mut bytes).unwrap())).collect()
 }
 
-self_cell::self_cell! {
-    struct Placed {
-        owner: Rc<Workplace>,
-        #[not_covariant]
-        dependent: Connection,
-    }
-}
-
-/// A connection, as its client sees it.
-pub struct Line {
-    placed: Placed,
-    pub handle: Arc<Handle>,
-    /// What its last turn has had read. Anything may happen to those keys before the next.
-    pub fetched: Vec<Fetched>,
-}
-
 impl Line {
-    pub fn new(place: &Rc<Workplace>) -> Self {
-        let handle = admit(&place.service);
-        let placed = Placed::new(Rc::clone(place), |place| Connection::new(place, handle.clone(), Input::default()));
-        Self { placed, handle, fetched: Vec::new() }
-    }
-
-    pub fn send(&mut self, commands: &[Command]) {
-        let bytes = wire(commands);
-        let len = bytes.len();
-        self.placed.with_dependent_mut(|_, connection| connection.received(bytes.into(), len)).unwrap();
+    pub(super) fn send(&mut self, commands: &[Command]) {
+        self.write(&wire(commands));
     }
 
     /// Gives the connection a turn. Returns the replies that it lets go.
-    pub fn run(&mut self) -> (Status, Vec<Value>) {
-        self.placed.with_dependent_mut(|_, connection| {
-            let (mut status, mut bytes) = (Status::Tired, Vec::new());
-            connection.deliver(std::mem::take(&mut self.fetched));
-            while status == Status::Tired {
-                connection.rested();
-                status = connection.run();
-            }
-            if status == Status::Blocked {
-                self.fetched = connection.take_reads().into_iter().map(Read::run).collect();
-            }
-            while let Some(chunk) = connection.take_chunk() {
-                let len = chunk.len();
-                bytes.extend_from_slice(&chunk);
-                connection.sent(chunk, len);
-            }
-            (status, parse(&bytes))
-        })
+    pub(super) fn run(&mut self) -> (Status, Vec<Value>) {
+        let bytes = self.turn(usize::MAX);
+        (self.status, parse(&bytes))
     }
 }
 

@@ -54,7 +54,7 @@ struct Progress {
 }
 
 fn write(service: &Arc<Service>, writer: usize, progress: &Progress) {
-    let (mut line, mut sent, mut owed) = (Line::new(&Workplace::without_executor(Arc::clone(service))), 0, 0);
+    let (mut line, mut sent, mut owed) = (Line::at(&Workplace::without_executor(Arc::clone(service))), 0, 0);
     while !progress.is_over.load(Ordering::Relaxed) {
         if owed == 0 && sent < progress.allowed.load(Ordering::Relaxed) {
             let commands: Vec<Command> = (sent + 1..=sent + 4).flat_map(|n| transaction(writer, n)).collect();

@@ -1,11 +1,16 @@
 //! Turning commands away while the store is loading, cannot keep writes or is full, while a script has run too long, and from
-//! a subscriber that speaks RESP2 or a client without the right. Holding them up during CLIENT PAUSE.
+//! a subscriber that speaks RESP2 or a client without the right. Keeping writes from a replica. Holding them up during
+//! CLIENT PAUSE and FAILOVER.
 
 use almandine_core::durable::{Standing, Status};
 
 use super::{Call, Command, CommandError, Flags};
 use crate::acl::Context;
+use crate::clients::Traits;
 use crate::resp::Version;
+
+pub const STALE: CommandError =
+    CommandError::Fixed("MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'.");
 
 /// What a group's commands must get past.
 #[derive(Clone, Copy)]
@@ -14,18 +19,27 @@ pub struct Restriction {
     is_capped: bool,
     is_busy: bool,
     is_paused: bool,
+    is_replicated: bool,
 }
 
 impl Restriction {
     /// `None` if every command may run.
     #[inline]
     pub fn of(Call { service, client, store, .. }: &Call<'_>) -> Option<Self> {
+        // Before the pause: a failover holds writes up before it has the store follow.
+        let is_replicated = service.store.is_following() | service.stance.is_special();
         let (standing, is_capped) = (service.durability.standing(), service.store.is_capped());
         let is_busy = service.scripts.running.is_overdue() | store.place.is_shut_out.get();
         let (is_paused, is_limited) =
             (service.pause.may_be_on(), !client.subscriptions.is_empty() | client.login.is_restricted());
-        let is_restricted = (standing != Standing::Open) | is_capped | is_busy | is_paused | is_limited;
-        is_restricted.then_some(Self { standing, is_capped, is_busy, is_paused })
+        let is_restricted = (standing != Standing::Open) | is_capped | is_busy | is_paused | is_limited | is_replicated;
+        (is_restricted && !client.traits.contains(Traits::REPEATS)).then_some(Self {
+            standing,
+            is_capped,
+            is_busy,
+            is_paused,
+            is_replicated,
+        })
     }
 }
 
@@ -83,6 +97,9 @@ impl Call<'_> {
             self.client.is_paused = self.aside.is_none_or(|aside| !aside.has_stopped());
             return Err(CommandError::Busy);
         }
+        if restriction.is_replicated {
+            self.check_role(flags)?;
+        }
         let is_full = restriction.is_capped
             && match flags.contains(Flags::DENYOOM) {
                 true => !self.store.find_room()?,
@@ -94,7 +111,12 @@ impl Call<'_> {
 
     /// As `admit`, for one step of a procedure.
     pub(crate) fn admit_step(&mut self, command: &Command) -> Result<(), CommandError> {
-        let restriction = Restriction::of(self).filter(|_| self.may_wait());
+        // EXEC has admitted the procedure, and knows nothing of its steps.
+        if !self.may_wait() {
+            let is_own_write = command.flags.contains(Flags::WRITE) && !self.client.traits.contains(Traits::REPEATS);
+            return if is_own_write && !self.store.has_written() { self.check_role_for_writes() } else { Ok(()) };
+        }
+        let restriction = Restriction::of(self);
         let admitted =
             self.admit(restriction.map(|restriction| Restriction { is_busy: false, ..restriction }), command);
         // Its lane sits out a pause, and not its session.
@@ -131,8 +153,50 @@ impl Call<'_> {
         }
     }
 
+    #[inline]
+    fn check_role(&self, flags: Flags) -> Result<(), CommandError> {
+        let traits = self.client.traits;
+        let is_sent_on =
+            flags.contains(Flags::WRITE) || (flags.contains(Flags::READONLY) && !traits.contains(Traits::READS_HERE));
+        if traits.contains(Traits::FOLLOWS_REDIRECTS)
+            && is_sent_on
+            && let Some(primary) = self.service.posture().primary
+        {
+            return Err(CommandError::new(format!("REDIRECT {primary}")));
+        }
+        if flags.contains(Flags::WRITE) {
+            self.check_role_for_writes()?;
+        }
+        if self.limits.is_stale && !flags.contains(Flags::STALE) { Err(STALE) } else { Ok(()) }
+    }
+
+    fn check_role_for_writes(&self) -> Result<(), CommandError> {
+        match () {
+            () if self.service.store.is_following() => {
+                Err(CommandError::Fixed("READONLY You can't write against a read only replica."))
+            }
+            () if self.limits.lacks_replicas => {
+                Err(CommandError::Fixed("NOREPLICAS Not enough good replicas to write."))
+            }
+            () => Ok(()),
+        }
+    }
+
+    /// For a write that no entry of the table has announced: the first of a script, or of a request that has waited.
+    #[inline]
+    pub(crate) fn check_writable(&self) -> Result<(), CommandError> {
+        let standing = self.service.durability.standing();
+        if self.client.traits.contains(Traits::REPEATS) {
+            return Ok(());
+        }
+        if standing != Standing::Open {
+            self.check_standing(standing, Flags::WRITE)?;
+        }
+        self.check_role_for_writes()
+    }
+
     #[cold]
-    pub(crate) fn check_standing(&self, standing: Standing, flags: Flags) -> Result<(), CommandError> {
+    fn check_standing(&self, standing: Standing, flags: Flags) -> Result<(), CommandError> {
         match standing {
             Standing::Loading if !flags.contains(Flags::LOADING) => {
                 Err(CommandError::Fixed("LOADING Almandine is loading the dataset in memory"))

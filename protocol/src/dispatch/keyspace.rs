@@ -16,7 +16,7 @@ const KEPT_BYTES: usize = 64 << 10;
 
 /// The command's [`Transaction`], with reads counted as hits and misses.
 pub struct Keyspace<'a> {
-    pub(super) transaction: Transaction<'a>,
+    pub(crate) transaction: Transaction<'a>,
     pub(crate) place: &'a Workplace,
 }
 

@@ -23,6 +23,7 @@ mod table;
 mod wait;
 
 use admission::Restriction;
+pub use admission::STALE;
 use almandine_core::{Access, Busy, Key, KeyHash, Transaction};
 pub use aside::Reach;
 pub use call::Call;
@@ -81,6 +82,7 @@ impl<'a> Dispatcher<'a> {
     #[inline]
     pub fn new(call: Call<'a>, locks: &'a mut Vec<(KeyHash, Access)>) -> Self {
         call.store.set_touching(!call.client.traits.contains(Traits::NO_TOUCH));
+        call.store.set_repeating(call.client.traits.contains(Traits::REPEATS));
         Self { restriction: Restriction::of(&call), call, locks, unanswered: 0 }
     }
 

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use almandine_core::runtime::has_hung_up;
 use almandine_core::{Busy, Database, Errand, Transaction, Waiter, Wanted};
 
-use super::{Call, Command, CommandError, Outcome, add_locks, kind_of, report};
+use super::{Call, Command, CommandError, Flags, Outcome, add_locks, kind_of, report};
 use crate::Limits;
 use crate::acl::{Context, Login};
 use crate::clients::{Client, Handle, Message, ReplyMode};
@@ -95,6 +95,8 @@ pub enum Answer {
     TimedOut,
     /// By CLIENT UNBLOCK with ERROR.
     Interrupted,
+    /// The server has become a replica.
+    Demoted,
     /// The client has left.
     Abandoned,
 }
@@ -160,6 +162,10 @@ pub fn serve_waiters(store: &mut Transaction<'_>, place: &Workplace, limits: &Li
             (errand as &dyn Any).downcast_ref().expect("a service's store has no other errands");
         if handle.mailbox.is_dismissed() || has_hung_up(handle.descriptor) {
             handle.answer(Answer::Abandoned);
+            return true;
+        }
+        if command.flags.contains(Flags::WRITE) && place.service.store.is_following() {
+            handle.answer(Answer::Demoted);
             return true;
         }
         let mut client = Client {

@@ -42,6 +42,8 @@ pub enum Part {
 pub struct FileReader {
     version: u16,
     database: Database,
+    /// The one that the commands of a replication stream after the file begin in.
+    pub stream_database: Database,
 }
 
 impl FileReader {
@@ -61,7 +63,7 @@ impl FileReader {
             }
             _ => return Err(Flaw::at(0, "it does not begin as an RDB file does")),
         };
-        Ok(Self { version, database: Database::default() })
+        Ok(Self { version, database: Database::default(), stream_database: Database::default() })
     }
 
     /// The next part and its offset. `None` once the checksum has been found right.
@@ -103,7 +105,13 @@ impl FileReader {
                     Flaw::at(start, format!("it has database {number}, and Almandine has {}", Database::COUNT))
                 })?;
             }
-            NOTE => _ = (from.string()?, from.string()?),
+            NOTE => {
+                if let (b"repl-stream-db", number) = (&from.string()?[..], from.string()?) {
+                    let number =
+                        crate::resp::parse_integer(&number).and_then(|number| Database::new(number.try_into().ok()?));
+                    self.stream_database = number.unwrap_or_default();
+                }
+            }
             FREQUENCY => _ = from.byte()?,
             IDLE_TIME => skip_numbers(from, 1)?,
             DATABASE_SIZES => skip_numbers(from, 2)?,

@@ -19,9 +19,9 @@ use std::fmt;
 
 use crc::{Crc, Table};
 pub use file::{FileReader, FileWriter, Part};
-pub use payload::{dump, dump_libraries, unseal};
 #[cfg(any(fuzzing, test))]
 pub use payload::sealed;
+pub use payload::{dump, dump_libraries, unseal};
 pub use read::Value;
 pub use source::Source;
 pub use write::Stored;

@@ -94,11 +94,15 @@ fn read_node(from: &mut Source<'_>, base: Id, stream: &mut Draft<'static, Stream
         let shares_names = flags & SHARES_NAMES != 0;
         let pairs = if shares_names { names.len() } else { integer()?.try_into().unwrap_or(0) };
         fields.clear();
-        for place in 0..pairs {
+        let mut shared = names.iter().filter(|_| shares_names);
+        for _ in 0..pairs {
             if fields.len() == fields.capacity() {
                 from.charge(2 * fields.len() * ELEMENT_BYTES)?;
             }
-            fields.push(if shares_names { names[place] } else { items.take().map_err(damaged)? });
+            fields.push(match shared.next() {
+                Some(&name) => name,
+                None => items.take().map_err(damaged)?,
+            });
             fields.push(items.take().map_err(damaged)?);
         }
         let tally = if flags & DELETED == 0 { &mut live } else { &mut deleted };

@@ -152,6 +152,16 @@ impl Reply {
         self.buffer.extend_from_slice(b"\r\n");
     }
 
+    /// Bytes that are no reply.
+    pub(crate) fn raw(&mut self, bytes: Bytes) {
+        if bytes.len() < SHARED_BYTES {
+            self.buffer.extend_from_slice(&bytes);
+            return self.cut_if_full();
+        }
+        self.cut();
+        self.enqueue(Chunk::Shared(bytes));
+    }
+
     /// Text for people, such as INFO's.
     pub fn verbatim(&mut self, text: &[u8]) {
         self.verbatim_as(*b"txt", text);

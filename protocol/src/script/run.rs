@@ -2,7 +2,6 @@
 
 use std::mem;
 
-use almandine_core::durable::Standing;
 use almandine_core::{Access, Busy};
 use smallvec::SmallVec;
 
@@ -10,7 +9,7 @@ use super::lua::{Abort, Code, Host, Inputs};
 use super::running::Ticket;
 use super::{Interpreter, ScriptFlags};
 use crate::acl::Context;
-use crate::dispatch::{Call, CommandError, Flags, Nested, Outcome, Reach, report, resolve};
+use crate::dispatch::{Call, CommandError, Flags, Nested, Outcome, Reach, STALE, report, resolve};
 use crate::lane::Stop;
 use crate::resp::{Reply, Version};
 
@@ -52,10 +51,13 @@ pub fn run(call: &mut Call<'_>, interpreter: &mut Interpreter, invocation: Invoc
         if is_read_only {
             return Err(CommandError::Fixed("ERR Can not execute a script with write flag using *_ro command."));
         }
-        call.check_standing(call.service.durability.standing(), Flags::WRITE)?;
+        call.check_writable()?;
         if is_full {
             return Err(call.lack_of_room());
         }
+    }
+    if call.limits.is_stale && !declared.contains(ScriptFlags::ALLOW_STALE) {
+        return Err(STALE);
     }
     let locks: SmallVec<[_; 8]> = (3..3 + keys).map(|at| (call.key(at).hash(), Access::Write)).collect();
     call.lock(&locks, if roams { Reach::Roaming } else { Reach::Keys })?;
@@ -119,10 +121,11 @@ impl Run<'_, '_> {
         if !self.may_write && (command.flags.contains(Flags::WRITE) || command.has_effects) {
             return Err(CommandError::Fixed("ERR Write commands are not allowed from read-only scripts."));
         }
+        if call.limits.is_stale && !command.flags.contains(Flags::STALE) {
+            return Err(STALE);
+        }
         if !self.has_written && command.flags.contains(Flags::WRITE) {
-            if call.service.durability.standing() != Standing::Open {
-                call.check_standing(call.service.durability.standing(), command.flags)?;
-            }
+            call.check_writable()?;
             if self.is_full && command.flags.contains(Flags::DENYOOM) {
                 return Err(call.lack_of_room());
             }

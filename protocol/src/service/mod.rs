@@ -25,6 +25,7 @@ use crate::clients::{Clients, Handle, Message, Pause};
 use crate::dispatch::Table;
 use crate::hub::Hub;
 use crate::monitoring::{Recorder, Tallies};
+use crate::replication::{Posture, Replication, Stance};
 use crate::script::Scripts;
 use crate::{ChangeError, Configuration, Endpoints, Limits, Module, Transport, Worker};
 
@@ -82,6 +83,8 @@ pub struct Service {
     pub(crate) scripts: Scripts,
     pub(crate) acl: Acl,
     pub(crate) pause: Pause,
+    pub(crate) replication: OnceLock<Arc<dyn Replication>>,
+    pub(crate) stance: Stance,
     pub(crate) recorder: Recorder,
     pub(crate) errors: ErrorCounts,
     pub(crate) baseline: Mutex<Baseline>,
@@ -123,6 +126,8 @@ impl Service {
             acl: Acl::new(host.configuration().access(), &table),
             table,
             pause: Pause::default(),
+            replication: OnceLock::new(),
+            stance: Stance::default(),
             recorder,
             errors: ErrorCounts::default(),
             baseline: Mutex::default(),
@@ -180,7 +185,7 @@ impl Service {
         self.acl.load(&self.table)
     }
 
-    /// Has the workers look up again the names that their parsers remember.
+    /// Has the workers read the limits again, and look up again the names that their parsers remember.
     pub(crate) fn forget_names(&self) {
         self.limits_version.fetch_add(1, Ordering::Relaxed);
     }
@@ -226,7 +231,8 @@ impl Service {
     /// The limits in force, and their version.
     pub(crate) fn limits(&self) -> (Limits, u64) {
         let limits = self.limits.lock().unwrap_or_else(PoisonError::into_inner);
-        (*limits, self.limits_version())
+        let (version, Posture { is_stale, lacks_replicas, .. }) = (self.limits_version(), self.posture());
+        (Limits { is_stale, lacks_replicas, ..*limits }, version)
     }
 
     #[inline]
@@ -245,6 +251,7 @@ impl Service {
         self.acl.configure(self.host.configuration().access(), names_password);
         self.recorder.configure(self.host.configuration().monitoring());
         self.limits_version.fetch_add(1, Ordering::Relaxed);
+        self.replication.get().inspect(|replication| replication.configure(self.host.configuration().replication()));
         let (before, policy) = (self.durability.policy(), self.host.configuration().policy());
         let concerns_log = before.log != policy.log;
         self.durability.set_policy(policy);

@@ -42,6 +42,10 @@ impl Counts {
         self.0[statistic as usize].update(|count| count + amount);
     }
 
+    pub fn get(&self, statistic: Statistic) -> u64 {
+        self.0[statistic as usize].get()
+    }
+
     #[inline]
     pub fn looked_up(&self, found: bool) {
         self.add(if found { Statistic::KeyspaceHits } else { Statistic::KeyspaceMisses }, 1);
@@ -96,7 +100,7 @@ pub struct Baseline {
     commands: u64,
     by_command: BTreeMap<usize, Figures>,
     /// Expired and evicted keys, and evicted scripts.
-    pub losses: [u64; 3],
+    pub losses: [u64; 6],
 }
 
 impl Service {
@@ -130,7 +134,7 @@ impl Service {
         self.figures_ever(command).since(baseline.by_command.get(&command.number()).unwrap_or(&Figures::default()))
     }
 
-    pub(crate) fn reset_statistics(&self, losses: [u64; 3]) {
+    pub(crate) fn reset_statistics(&self, losses: [u64; 6]) {
         let mut baseline = lock(&self.baseline);
         (baseline.totals, baseline.losses) = (std::array::from_fn(|number| self.total_ever(number)), losses);
         baseline.commands = self.commands_ever();

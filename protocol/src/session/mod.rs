@@ -5,6 +5,8 @@
 
 mod connection;
 mod input;
+#[cfg(any(test, feature = "simulation"))]
+mod line;
 mod pipeline;
 
 use std::future::poll_fn;
@@ -21,6 +23,8 @@ pub use connection::{Connection, Status};
 use futures::FutureExt;
 use futures::future::{Fuse, FusedFuture, select};
 pub use input::Input;
+#[cfg(any(test, feature = "simulation"))]
+pub use line::Line;
 pub use pipeline::Pipeline;
 
 use crate::clients::{Handle, Message};

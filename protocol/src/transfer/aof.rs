@@ -3,8 +3,10 @@
 use crate::rdb::{Flaw, Source};
 use crate::resp::parse_integer;
 
+type Words = Vec<Vec<u8>>;
+
 /// The next command's offset and its words, of which there is one at least. `None` at the end.
-pub fn next_command(from: &mut Source<'_>) -> Result<Option<(u64, Vec<Vec<u8>>)>, Flaw> {
+pub fn next_command(from: &mut Source<'_>) -> Result<Option<(u64, Words)>, Flaw> {
     while from.peek()? == Some(b'#') {
         while from.byte()? != b'\n' {}
     }
@@ -19,7 +21,7 @@ pub fn next_command(from: &mut Source<'_>) -> Result<Option<(u64, Vec<Vec<u8>>)>
     Ok(Some((start, words)))
 }
 
-fn read_words(from: &mut Source<'_>) -> Result<Vec<Vec<u8>>, Flaw> {
+fn read_words(from: &mut Source<'_>) -> Result<Words, Flaw> {
     let count = read_header(from, b'*', 1, "no command begins")?;
     let read_word = |_| {
         let len = read_header(from, b'$', 0, "no argument begins")?;

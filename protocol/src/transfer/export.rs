@@ -1,8 +1,11 @@
 //! Writing a store as an RDB file of Redis 7.0.
 
+use std::cell::OnceCell;
 use std::io::{self, Write};
 
+use almandine_core::durable::Unpacker;
 use almandine_core::{Access, Cursor, Database, Error, Record, Store};
+use bytes::Bytes;
 use futures::executor::block_on;
 
 use crate::rdb::{FileWriter, Stored};
@@ -84,6 +87,31 @@ pub fn export(store: &Store, to: &mut dyn Write, progress: &mut dyn FnMut(u64)) 
     }
     file.finish()?;
     Ok(exported)
+}
+
+/// Writes a snapshot, whose operations come in `chunks`, as an RDB file.
+pub fn convert(
+    chunks: &mut dyn Iterator<Item = Result<Bytes, String>>,
+    to: &mut dyn Write,
+) -> Result<Exported, String> {
+    fn text(error: impl ToString) -> String {
+        error.to_string()
+    }
+    let (mut file, mut exported) = (FileWriter::new(to).map_err(text)?, Exported::default());
+    let (mut unpacker, mut selected, failure) =
+        (Unpacker::new(crate::collections()).map_err(text)?, None, OnceCell::new());
+    let mut add = |database: Database, record: Record<'_>| {
+        let selection =
+            if selected.replace(database) == Some(database) { Ok(()) } else { file.database(database, 0, 0) };
+        let _ = selection.and_then(|()| exported.add(&mut file, record)).map_err(|error| failure.set(text(error)));
+    };
+    for ops in chunks.take_while(|_| failure.get().is_none()) {
+        unpacker.add(&ops?, &mut add).map_err(text)?;
+    }
+    let annex = unpacker.finish(&mut add).map_err(text)?;
+    failure.into_inner().map_or(Ok(()), Err)?;
+    Libraries(annex).sources().try_for_each(|(_, source)| file.library(source)).map_err(text)?;
+    file.finish().map(|()| exported).map_err(text)
 }
 
 impl Exported {

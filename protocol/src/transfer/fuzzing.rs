@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 
-use almandine_core::{Database, UnixMillis};
+use almandine_core::Database;
 
 use super::stage::Stage;
 use crate::rdb::{self, FileReader, Part, Source, Stored};
@@ -45,7 +45,7 @@ fn round_trip(stage: &mut Stage) {
     let key = stage.store().key(Database::default(), b"k");
     let dumped = stage.with_key(key, |store| store.peek(key).ok().flatten().and_then(Stored::of).map(rdb::dump));
     if let Some(payload) = dumped {
-        assert_eq!(stage.run(&[b"restore", b"k", b"0", &payload, b"replace"], UnixMillis::now()), Ok(()));
+        assert_eq!(stage.run(&[b"restore", b"k", b"0", &payload, b"replace"]), Ok(()));
     }
 }
 
@@ -57,7 +57,7 @@ pub fn payload(body: &[u8]) {
             Ok(version)
         });
         STAGE.with_borrow_mut(|stage| {
-            if stage.run(&[b"restore", b"k", b"0", &payload, b"replace"], UnixMillis::now()).is_ok() {
+            if stage.run(&[b"restore", b"k", b"0", &payload, b"replace"]).is_ok() {
                 round_trip(stage);
             }
         });
@@ -90,7 +90,9 @@ pub fn aof(mut bytes: &[u8]) {
 
 #[test]
 fn the_targets_take_sound_and_damaged_input() {
-    for sample in [&b"*2\r\n$3\r\nGET\r\n$1\r\nk\r\nPING 'a'\n"[..], b"\x01\x02\x01a\xc0\x05", b"REDIS0009\x02\x01k\x01\x01a\xff"] {
+    for sample in
+        [&b"*2\r\n$3\r\nGET\r\n$1\r\nk\r\nPING 'a'\n"[..], b"\x01\x02\x01a\xc0\x05", b"REDIS0009\x02\x01k\x01\x01a\xff"]
+    {
         for len in 1..=sample.len() {
             [requests, payload, rdb_file, aof].into_iter().for_each(|target| target(&sample[..len]));
         }

@@ -3,15 +3,18 @@
 //! Nothing expires until all are read. An append-only file says itself when a key did, and may have a later command that takes a
 //! key's expiry away.
 
+use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::io::BufRead;
+use std::rc::Rc;
 
-use almandine_core::{Database, Error, Store, UnixMillis};
+use almandine_core::durable::Staging;
+use almandine_core::{Database, Error, Key, Store, UnixMillis};
 use smallvec::SmallVec;
 
 use super::aof;
 use super::stage::Stage;
-use crate::dispatch::{Command, CommandError, Flags};
+use crate::dispatch::{Command, CommandError, Flags, Keyspace};
 use crate::rdb::{FileReader, Flaw, Part, Source, quoted};
 
 /// What has been read.
@@ -33,14 +36,29 @@ pub struct Imported {
 pub struct Import {
     stage: Stage,
     imported: Imported,
+    /// Where the keys of an RDB file go, if not into the stage's own store.
+    staging: Option<Rc<RefCell<Staging>>>,
+    /// The database that the commands after an RDB file begin in.
+    next_database: Database,
 }
 
 impl Import {
     /// Begins with an empty one.
     pub fn begin() -> Result<Self, String> {
         let stage = Stage::open()?;
-        stage.store().suspend_expiry(true);
-        Ok(Self { stage, imported: Imported::default() })
+        stage.store().begin_following();
+        Ok(Self { stage, imported: Imported::default(), staging: None, next_database: Database::default() })
+    }
+
+    /// Reads an RDB file into `staging`, and no byte after it. Returns the database that a primary's commands go on in.
+    pub(super) fn stage(
+        input: &mut dyn BufRead,
+        staging: Rc<RefCell<Staging>>,
+    ) -> Result<(Database, Imported), String> {
+        let mut import = Self { staging: Some(Rc::clone(&staging)), ..Self::begin()? };
+        import.read_snapshot(&mut Source::new(input)).map_err(|flaw| flaw.to_string())?;
+        staging.borrow_mut().set_annex(import.stage.store().annex());
+        Ok((import.next_database, import.imported))
     }
 
     /// Adds an RDB file, an append-only file, or one that is both in turn. After an error the import is of no use.
@@ -61,7 +79,7 @@ impl Import {
 
     /// Lets time pass again.
     pub fn finish(self) -> (Store, Imported) {
-        self.stage.store().suspend_expiry(false);
+        self.stage.store().end_following(false);
         (self.stage.store().clone(), self.imported)
     }
 
@@ -72,10 +90,16 @@ impl Import {
                 // Some releases of Redis have saved these by mistake, and all pass over them.
                 Part::Key { value, .. } if value.is_void() => {}
                 Part::Key { database, name, value, expiry } => {
-                    let key = self.stage.store().key(database, &name);
-                    let is_new = self.stage.with_key(key, |store| -> Result<bool, Error> {
+                    let write = |store: &mut Keyspace<'_>, key: Key<'_>| -> Result<bool, Error> {
                         Ok(store.peek(key)?.is_none() && value.store(store, key, expiry).map(|()| true)?)
-                    });
+                    };
+                    let (key, place) = (self.stage.store().key(database, &name), self.stage.place());
+                    let is_new = match &self.staging {
+                        Some(staging) => staging.borrow_mut().with_key(database, &name, |transaction, key| {
+                            write(&mut Keyspace { transaction, place }, key)
+                        }),
+                        None => self.stage.with_key(key, |store| write(store, key)),
+                    };
                     let flaw = |cause: &str| Flaw::at(offset, format!("the key {} {cause}", quoted(&name)));
                     if !is_new.map_err(|error| flaw(&format!("cannot be stored: {error}")))? {
                         return Err(flaw("comes twice"));
@@ -87,9 +111,10 @@ impl Import {
                 Part::ModuleData(name) => _ = self.imported.modules.insert(name),
             }
         }
+        self.next_database = reader.stream_database;
         // No code runs before the checksum has vouched for it.
         for (offset, source) in libraries {
-            let loaded = self.stage.run(&[b"function", b"load", &source], now);
+            let loaded = self.stage.run(&[b"function", b"load", &source]);
             loaded.map_err(|error| {
                 Flaw::at(offset, format!("a library of functions does not load: {}", shown(&error)))
             })?;
@@ -114,8 +139,7 @@ impl Import {
                 ("multi", None) => open_transaction = Some(offset),
                 ("exec", Some(_)) => open_transaction = None,
                 _ if !may_be_logged(command) => return Err(flaw("has no place here")),
-                _ if names_a_moment(command, &args) => self.stage.run(&args, UnixMillis(0)).map_err(failed)?,
-                _ => self.stage.run(&args, UnixMillis::now()).map_err(failed)?,
+                _ => self.stage.run(&args).map_err(failed)?,
             }
             self.imported.commands += 1;
         }
@@ -126,32 +150,13 @@ impl Import {
 }
 
 /// An error may quote the file.
-fn shown(error: &CommandError) -> String {
+pub(super) fn shown(error: &CommandError) -> String {
     error.to_string().replace(char::is_control, " ").trim_end().into()
 }
 
 /// Whether Redis may have written it. Nothing else is run, so a file cannot reach beyond the store.
-fn may_be_logged(command: &Command) -> bool {
+pub(super) fn may_be_logged(command: &Command) -> bool {
     const OTHERS: [&str; 7] = ["select", "eval", "evalsha", "script|load", "script|flush", "pfcount", "ping"];
     let writes = command.flags.contains(Flags::WRITE) && !command.flags.contains(Flags::BLOCKING);
     (writes && command.name != "migrate") || OTHERS.contains(&command.name)
-}
-
-/// Whether it gives an expiry as a Unix time. It would remove the key if that has passed, so it is run as if in 1970.
-fn names_a_moment(command: &Command, args: &[&[u8]]) -> bool {
-    let has_one_of = |options: &[&[u8]], words: &[&str]| {
-        options.iter().any(|option| words.iter().any(|word| option.eq_ignore_ascii_case(word.as_bytes())))
-    };
-    let options = match command.name {
-        "set" => &args[3..],
-        "getex" => &args[2..],
-        "restore" => &args[4..],
-        "hsetex" | "hgetex" => args[2..].split(|word| word.eq_ignore_ascii_case(b"fields")).next().unwrap_or_default(),
-        "msetex" => {
-            let pairs = crate::resp::parse_integer(args[1]).and_then(|count| usize::try_from(count).ok());
-            pairs.and_then(|pairs| args[2..].get(pairs.checked_mul(2)?..)).unwrap_or_default()
-        }
-        name => return name.ends_with("expireat"),
-    };
-    has_one_of(options, &["exat", "pxat", "absttl"])
 }

@@ -1,4 +1,4 @@
-//! A service with no socket, no executor and no folder, on which one thread runs commands by the dispatcher.
+//! One thread that runs another server's commands by the dispatcher, with no socket and no executor.
 
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
@@ -8,14 +8,15 @@ use std::task::{Poll, Waker};
 
 use almandine_core::durable::{Durability, Nowhere, Policy};
 use almandine_core::runtime::IoDriver;
-use almandine_core::{Access, Busy, Database, Key, KeyHash, Options, Session, Store, UnixMillis};
+use almandine_core::{Access, Busy, Database, Key, KeyHash, Options, Session, Store};
 use futures::executor::block_on;
 
 use crate::clients::{Client, Traits};
 use crate::dispatch::{Call, Command, CommandError, Dispatcher, Halt, Keyspace, Outcome, Request, resolve};
-use crate::resp::Reply;
+use crate::resp::{Reply, Value};
+use crate::service::Statistic;
 use crate::worker::Workplace;
-use crate::{ChangeError, Configuration, Endpoints, Host, Limits, Service, collections};
+use crate::{ChangeError, Configuration, Host, Limits, Service, collections};
 
 struct Nobody;
 
@@ -71,20 +72,28 @@ impl Stage {
         let durability = opened
             .and_then(|(durability, mut keeper)| keeper.recover().map(|()| durability))
             .map_err(|refusal| refusal.message)?;
-        let (session, limits) = (store.session(), Nobody.limits());
-        let (service, _) = Service::new(store, durability, Box::new(Nobody), NonZeroUsize::MIN);
-        let handle = service.clients.add(Endpoints::attached("import"), -1, &limits).expect("it is the only client");
-        let place = Workplace::without_executor(service);
+        Ok(Self::on(Service::new(store, durability, Box::new(Nobody), NonZeroUsize::MIN).0))
+    }
+
+    /// Nothing is refused to it, and nothing has expired for it.
+    pub fn on(service: Arc<Service>) -> Self {
+        let (session, client) = (service.store.session(), Client { traits: Traits::REPEATS, ..Client::blank() });
+        let limits = Limits { query_buffer_bytes: usize::MAX, ..Nobody.limits() };
         let (reply, reply_bytes, locks) = Default::default();
-        Ok(Self {
-            place,
-            session,
-            limits,
-            client: Client { traits: Traits::REPEATS, ..Client::new(handle) },
-            reply,
-            reply_bytes,
-            locks,
-        })
+        Self { place: Workplace::without_executor(service), session, limits, client, reply, reply_bytes, locks }
+    }
+
+    pub fn place(&self) -> &Workplace {
+        &self.place
+    }
+
+    pub fn client(&mut self) -> &mut Client {
+        &mut self.client
+    }
+
+    /// As [`Transaction::find_room`](almandine_core::Transaction::find_room).
+    pub fn find_room(&mut self) -> Result<bool, Busy> {
+        Ok(!self.store().is_capped() || self.session.batch()?.lock_nothing().find_room()?)
     }
 
     pub fn store(&self) -> &Store {
@@ -107,34 +116,57 @@ impl Stage {
             if let Ok(mut batch) = session.batch()
                 && let Ok(transaction) = batch.lock(key.hash(), Access::Write)
             {
+                transaction.set_repeating(true);
                 return write(&mut Call::new(transaction, place, limits, client, reply).store);
             }
             block_on(session.store().pause());
         }
     }
 
-    /// Runs a command that waits for nothing but the store, as if at `now`.
-    pub fn run(&mut self, args: &[&[u8]], now: UnixMillis) -> Outcome {
+    /// Runs a command that waits for nothing but the store.
+    pub fn run(&mut self, args: &[&[u8]]) -> Outcome {
+        loop {
+            match self.try_to_run(args) {
+                Ok(outcome) => return outcome,
+                Err(Busy) => block_on(self.store().pause()),
+            }
+        }
+    }
+
+    /// As `run`. A transaction fails if any of its commands does. After `Busy` nothing has happened.
+    pub fn try_to_run(&mut self, args: &[&[u8]]) -> Result<Outcome, Busy> {
         let Self { place, session, limits, client, reply, reply_bytes, locks } = self;
-        let request = Request { command: place.service.table.find(args[0]), args, first_key: None };
-        while let Err(Halt::Busy | Halt::Again) =
-            session.batch_at(now).map_err(|Busy| Halt::Busy).and_then(|mut batch| {
-                Dispatcher::new(Call::new(batch.lock_nothing(), place, limits, client, reply), locks).dispatch(request)
-            })
-        {
-            block_on(session.store().pause());
+        let (request, errors) = (
+            Request { command: place.service.table.find(args[0]), args, first_key: None },
+            place.counts.get(Statistic::ErrorReplies),
+        );
+        let mut batch = session.batch()?;
+        let flow =
+            Dispatcher::new(Call::new(batch.lock_nothing(), place, limits, client, reply), locks).dispatch(request);
+        drop(batch);
+        if let Err(Halt::Busy | Halt::Again) = flow {
+            return Err(Busy);
         }
         if let Some(mut deferred) = client.deferred.take() {
             loop {
                 let has_worked = place.lanes.resume_all();
                 match (deferred.finish)(Waker::noop(), client, reply, false) {
-                    Poll::Ready(outcome) => break outcome?,
+                    Poll::Ready(Ok(())) => break,
+                    Poll::Ready(failed) => return Ok(failed),
                     Poll::Pending if has_worked => {}
                     Poll::Pending => block_on(session.store().pause()),
                 }
             }
         }
         reply.move_to(reply_bytes);
-        reply_bytes.strip_prefix(b"-").map_or(Ok(()), |message| Err(CommandError::quoting("", message, "")))
+        // A script may have caught the errors of its commands.
+        let may_have_failed = reply_bytes.starts_with(b"-") || place.counts.get(Statistic::ErrorReplies) > errors;
+        let error =
+            |value: Value| if let Value::Error(message) = value { Some(CommandError::new(message)) } else { None };
+        Ok(match may_have_failed.then(|| Value::read(&mut &reply_bytes[..])).flatten() {
+            Some(Value::Array(replies)) => replies.into_iter().find_map(error),
+            reply => reply.and_then(error),
+        }
+        .map_or(Ok(()), Err))
     }
 }

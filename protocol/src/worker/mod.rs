@@ -57,11 +57,11 @@ pub struct Workplace {
 }
 
 impl Workplace {
-    fn new(service: Arc<Service>, number: usize, pacer: Rc<Pacer>) -> Rc<Self> {
+    fn new(service: Arc<Service>, number: usize, tallies: Tallies, pacer: Rc<Pacer>) -> Rc<Self> {
         let pipeline = RefCell::new(Pipeline::new(&service));
         let (counts, packing, journal, lanes, is_shut_out) = Default::default();
         Rc::new_cyclic(|own| Self {
-            tallies: service.desks[number].tallies.clone(),
+            tallies,
             service,
             pipeline,
             counts,
@@ -81,7 +81,8 @@ impl Workplace {
 
     /// For commands that are run by hand, outside the workers, and that never yield.
     pub fn without_executor(service: Arc<Service>) -> Rc<Self> {
-        Self::new(service, 0, Pacer::new(None))
+        // A worker's tallies have one writer.
+        Self::new(service, 0, Tallies::default(), Pacer::new(None))
     }
 
     fn desk(&self) -> &Desk {
@@ -107,7 +108,8 @@ impl Worker {
     /// Serves until [`Service::stop`], on this thread's executor. It calls `ready` once it can no longer fail.
     pub async fn run<R: Runtime>(self, ready: impl FnOnce()) -> io::Result<()> {
         let Self { service, number, mut inbox } = self;
-        let place = Workplace::new(service, number, Pacer::start::<R>()?);
+        let tallies = service.desks[number].tallies.clone();
+        let place = Workplace::new(service, number, tallies, Pacer::start::<R>()?);
         let files = Files::<R>::new();
         R::spawn(lane::attend(Rc::downgrade(&place)));
         if number == 0 {

@@ -12,7 +12,7 @@ use almandine_harness::{Server, peer};
 use crate::launch::almandine;
 
 /// A program of this folder, with the server's port as its first argument.
-fn program(interpreter: &str, file: &str, server: &Server) -> Command {
+pub fn program(interpreter: &str, file: &str, server: &Server) -> Command {
     let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/peers/applications").join(file);
     let mut command = Command::new("timeout");
     command.arg("120").arg(peer(interpreter)).arg(path).arg(server.port().to_string()).current_dir(server.dir());

@@ -22,7 +22,7 @@ const FILES: [&str; 6] = [
 const SHARES: usize = 4;
 
 /// The suite skips tests by the version that the server claims, and a skipped test does not fail.
-const FEWEST_PASSED: usize = 595;
+const FEWEST_PASSED: usize = 630;
 
 /// Tests with a race of their own. They alone get a second try.
 const RACY: [&str; 4] = [

@@ -168,13 +168,13 @@ fn without_a_log_an_older_checkpoint_is_only_for_a_repair() {
 
 #[test]
 fn a_newer_format_is_refused_by_name() {
-    // The magic number, version 3, and their CRC-32.
-    const LEAD: &[u8; 16] = b"ALMANDIN\x03\0\0\0\x5b\xbe\x9e\xff";
+    // The magic number, version 4, and their CRC-32.
+    const LEAD: &[u8; 16] = b"ALMANDIN\x04\0\0\0\xe2\x86\x49\x62";
     let (original, _) = sample("2");
     for name in original.names() {
         let folder = original.copy();
         folder.edit(&name, |bytes| bytes[..16].copy_from_slice(LEAD));
-        assert_refused(&folder, &[&name, "format version 3", "up to version 2"]);
+        assert_refused(&folder, &[&name, "format version 4", "up to version 3"]);
         assert_eq!(folder.check(&[Path::new("--repair"), &folder.file("new")]).0, 1);
     }
 }

@@ -12,7 +12,7 @@ pub use write::{Sectors, Writer};
 
 use crate::coding::{Decoder, Encoder, Malformed};
 
-pub const FORMAT: u32 = 2;
+pub const FORMAT: u32 = 3;
 const MAGIC: &[u8; 8] = b"ALMANDIN";
 /// The magic number, the format, and their checksum. No format changes these.
 const LEAD_BYTES: usize = 16;
@@ -36,10 +36,12 @@ pub enum BlockKind {
     Based = 5,
     /// Some of the extents that a checkpoint refers to. Such blocks follow its head.
     Extents = 6,
+    /// Where in which history a checkpoint is, or the next entry of a log begins.
+    Place = 7,
 }
 
 impl BlockKind {
-    const ALL: [Self; 6] = [Self::Head, Self::Entries, Self::More, Self::End, Self::Based, Self::Extents];
+    const ALL: [Self; 7] = [Self::Head, Self::Entries, Self::More, Self::End, Self::Based, Self::Extents, Self::Place];
 }
 
 /// It covers the file's id and the block's place, so that no stale block, and no user's value, passes for one.

@@ -6,7 +6,9 @@
 mod close;
 mod save;
 mod segments;
+mod shipment;
 mod start;
+mod stream;
 
 use std::collections::BTreeMap;
 use std::ops::ControlFlow;
@@ -15,10 +17,13 @@ use std::sync::atomic::Ordering;
 use std::time::Instant;
 use std::{io, mem};
 
+use shipment::Shipment;
 use start::refusal;
+pub use stream::Job;
 
+use super::parcel::Slot;
 use super::recovery::{self, Problem};
-use super::{Collections, Control, Device, Durability, File, Fsync, Policy, Purposes, Refusal, about, lock};
+use super::{Control, Device, Durability, File, Fsync, Policy, Purposes, Refusal, Standing, about, lock};
 use crate::epoch::Regime;
 use crate::store::Shared;
 use crate::tier::Segment;
@@ -26,7 +31,6 @@ use crate::tier::Segment;
 /// Does all of a store's I/O but for appending to its log.
 pub struct Keeper {
     pub(super) durability: Durability,
-    collections: Arc<dyn Collections>,
     pub(super) has_threads: bool,
     is_locked: bool,
     /// No file has had this number.
@@ -40,14 +44,16 @@ pub struct Keeper {
     saved_at: Instant,
     failing_since: Option<Instant>,
     retry_at: Option<Instant>,
+    /// The snapshot that is on its way to replicas, and those who wait for the next.
+    shipment: Option<Shipment>,
+    slots: Vec<Slot>,
 }
 
 impl Keeper {
-    pub(super) fn new(durability: Durability, collections: Arc<dyn Collections>) -> Result<Self, Refusal> {
+    pub(super) fn new(durability: Durability) -> Result<Self, Refusal> {
         let (checkpoints, saved_at) = (Vec::new(), Instant::now());
         let mut keeper = Self {
             durability,
-            collections,
             has_threads: false,
             is_locked: false,
             next_number: 1,
@@ -57,6 +63,8 @@ impl Keeper {
             saved_at,
             failing_since: None,
             retry_at: None,
+            shipment: None,
+            slots: Vec::new(),
         };
         let device = keeper.device();
         let has_files =
@@ -98,11 +106,24 @@ impl Keeper {
 
     /// Does what is due at `now`. `between` is called between the steps of a checkpoint. False once the store has closed.
     pub fn tend(&mut self, now: Instant, between: &mut dyn FnMut()) -> bool {
+        let is_closing = |control: &Control| control.is_closed || !control.closers.is_empty();
+        if !is_closing(&lock(&self.durability.0.control)) {
+            self.tend_stream();
+            let is_writable = self.durability.standing() == Standing::Open;
+            match &self.shipment {
+                // One that has begun since writes were refused may be what saves the data.
+                Some(shipment) if shipment.is_walking() && shipment.began_writable && !is_writable => {
+                    self.abandon_shipments("the primary's disk has failed, and a checkpoint must come first")
+                }
+                Some(shipment) if shipment.is_walking() => return true,
+                _ => {}
+            }
+        }
         let (changes, has_log) =
             (self.durability.changes(), self.durability.with_scribe(|scribe| scribe.sound_log().is_some()));
         let holds_waste = self.holds_waste();
         let mut control = lock(&self.durability.0.control);
-        if control.is_closed || !control.closers.is_empty() {
+        if is_closing(&control) {
             drop(control);
             return self.close();
         }
@@ -140,6 +161,7 @@ impl Keeper {
             .into_iter()
             .for_each(|done| done(if is_in_force { Ok(()) } else { saved.and(Err("the log cannot be written")) }));
         self.removed.clear();
+        self.begin_shipment();
         true
     }
 
@@ -163,9 +185,10 @@ impl Keeper {
     }
 
     fn end_log(&self) -> Result<(), String> {
-        let was_on = self.regime().has(Regime::LOGS);
+        let was_on = self.has_file_log();
         self.set_regime(Regime::COMMITS, false);
-        self.set_regime(Regime::LOGS, false);
+        self.durability.0.has_file_log.store(false, Ordering::Release);
+        self.set_regime(Regime::LOGS, self.shared().backlog.is_on());
         self.durability.with_scribe(|scribe| match was_on || scribe.failure.is_some() {
             true => scribe.close().map_err(|failure| failure.message),
             false => Ok(()),

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use super::{Keeper, lock_folder};
@@ -140,10 +141,12 @@ impl Keeper {
             Head::new(name, log, self.shared().keys().keys)?,
         );
         let begins_log = log.is_some() && self.durability.with_scribe(|scribe| scribe.is_unbased());
-        if begins_log {
+        // A stream has seen to that when it began, and a replica may add no entry of its own.
+        if begins_log && !self.shared().backlog.is_on() {
             // So that nobody who asks for a commit from here on is told of one before the checkpoint is on disk.
             self.shared().oplog().ring.append(self.regime().version(), &mut Vec::new());
         }
+        self.durability.0.has_file_log.fetch_or(log.is_some(), Ordering::Release);
         let walk = Walk::begin(&self.durability.0.store, if log.is_some() { Regime::LOGS } else { Regime::default() });
         if log.is_some() {
             self.shared().oplog().wake_writer();

@@ -1,6 +1,7 @@
 //! From a folder to a store that is open.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use super::Keeper;
@@ -18,7 +19,7 @@ impl Keeper {
     /// Reads the folder into the store, and puts the policy into force. If the folder cannot be read whole, it is left as it
     /// was. A request to close ends this early, with the store still loading.
     pub fn recover(&mut self) -> Result<(), Refusal> {
-        let (collections, began) = (Arc::clone(&self.collections), Instant::now());
+        let (collections, began) = (Arc::clone(&self.durability.0.collections), Instant::now());
         let (store, policy) = (self.durability.0.store.clone(), self.durability.policy());
         let names = if self.is_locked { recovery::list_all(self.device()) } else { Ok(Vec::new()) };
         let mut segments = names.map_err(|error| refusal(self.device(), &Problem::Folder(error)))?;
@@ -46,6 +47,10 @@ impl Keeper {
             // What only a log holds is in no checkpoint.
             control.saved_changes = self.durability.changes().saturating_sub(found.logged_entries);
         });
+        // A crash may have lost writes that replicas have, so a primary never goes on in the same history.
+        if let Some((place, runs)) = found.trail.end().filter(|_| self.make_oplog().is_ok()) {
+            self.begin_stream(Some(if store.is_following() { place } else { place.forked() }), runs);
+        }
         if let Err(message) = self.take_over(&found, &policy) {
             self.note_failure(&policy, &message, began);
         }
@@ -130,6 +135,7 @@ impl Keeper {
         self.durability.with_scribe(|scribe| scribe.resume(log));
         self.switch_log()
             .inspect_err(|message| self.durability.with_scribe(|scribe| scribe.abandon(message.clone())))?;
+        self.durability.0.has_file_log.store(true, Ordering::Release);
         self.set_regime(Regime::LOGS, true);
         self.shared().oplog().wake_writer();
         Ok(())

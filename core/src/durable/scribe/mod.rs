@@ -1,4 +1,4 @@
-//! Writing the operation log: from the ring to a file, and on to the disk for many clients at once.
+//! Writing the operation log: from the ring to the backlog and a file, and on to the disk for many clients at once.
 //!
 //! A write that fails is tried again with the same bytes. A sync that fails cannot be, since the system may have dropped
 //! what it held. The log is then *broken*, and only a new checkpoint, with a log of its own, mends it.
@@ -7,6 +7,7 @@ mod file;
 
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
 pub use file::LogFile;
 use file::{Failure, LEAST_ROOM_BYTES, Stage};
 
@@ -16,6 +17,7 @@ use crate::Store;
 use crate::coding::Encoder;
 use crate::epoch::Version;
 use crate::oplog::{Oplog, Position, RING_BYTES};
+use crate::store::Shared;
 use crate::sync::Patience;
 
 const BLOCK_BYTES: usize = 1 << 20;
@@ -42,11 +44,24 @@ pub struct Scribe {
     written: Position,
     payload: Vec<u8>,
     /// An entry that takes several blocks, and how much of it is in them.
-    long: Option<(Vec<u8>, usize)>,
+    long: Option<(Bytes, usize)>,
+    /// The generation of the last place that the file has been told of.
+    noted: u64,
     /// All that has been written since the store opened.
     total_bytes: u64,
     /// What is wrong now.
     pub failure: Option<Failure>,
+}
+
+/// Replaces `payload` by the next entries of the ring, and gives those to the replicas too. Returns the operations of a long one.
+fn take(shared: &Shared, old: Version, payload: &mut Vec<u8>) -> Option<Bytes> {
+    let ring = &shared.oplog().ring;
+    payload.clear();
+    let long = ring.take(old, payload, BLOCK_BYTES).map(Bytes::from);
+    if shared.backlog.is_on() && !payload.is_empty() {
+        shared.backlog.push(ring.taken(), payload, long.as_ref());
+    }
+    long
 }
 
 impl Scribe {
@@ -62,6 +77,7 @@ impl Scribe {
             written,
             payload,
             long: None,
+            noted: 0,
             total_bytes: 0,
             failure: None,
         }
@@ -129,16 +145,19 @@ impl Scribe {
         self.fail(Failure { stage: Stage::Sync, message });
     }
 
-    /// With no file, entries go nowhere. The next checkpoint will hold what they have done.
-    fn discard(&mut self) {
-        let Some(Oplog { ring, .. }) = self.store.shared().oplog.get() else { return };
+    /// With no file, entries go to replicas alone. The next checkpoint will hold what they have done.
+    pub fn discard(&mut self) {
+        let shared = self.store.shared();
+        let Some(oplog @ Oplog { ring, .. }) = shared.oplog.get() else { return };
         let (until, mut patience) = (ring.tail(), Patience::short());
         while ring.taken() < until {
-            ring.take(self.old, &mut self.payload, BLOCK_BYTES);
+            take(shared, self.old, &mut self.payload);
             if self.payload.is_empty() {
                 patience.wait_or_sleep();
             }
-            self.payload.clear();
+            if self.failure.is_none() {
+                oplog.admit(Some(BACKLOG_BYTES as usize));
+            }
         }
         (self.long, self.written) = (None, ring.taken());
     }
@@ -167,12 +186,16 @@ impl Scribe {
                 *done += part.len();
                 self.long.take_if(|(ops, done)| *done == ops.len());
             } else {
-                self.payload.clear();
-                self.long = oplog.ring.take(self.old, &mut self.payload, BLOCK_BYTES).map(|ops| (ops, 0));
+                let start = oplog.ring.taken();
+                self.long = take(self.store.shared(), self.old, &mut self.payload).map(|ops| (ops, 0));
                 if self.payload.is_empty() {
                     // A session has taken its place, and is filling it.
                     patience.wait_or_sleep();
                 } else {
+                    // Only now: a history gets its name before its first entry.
+                    if let Some(place) = self.store.shared().backlog.news_at(start, &mut self.noted) {
+                        log.push(BlockKind::Place, &place.encode(), now);
+                    }
                     log.push(BlockKind::Entries, &self.payload, now);
                 }
             }
@@ -228,6 +251,7 @@ impl Scribe {
             self.discard();
             self.oplog().set_failing(self.failure.is_some());
         }
+        self.noted = 0;
         (self.log, self.is_based, self.old) = (Some(next), follows, self.store.shared().epochs().regime().version());
         Ok(())
     }

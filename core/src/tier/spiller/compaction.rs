@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use super::Spiller;
 use crate::durable::{about, lock};
+use crate::expiry::postponed;
 use crate::tier::extent::{SPAN_BYTES, UNIT_BYTES};
 use crate::tier::frame::{Fault, Source};
 use crate::tier::{Extent, Head, Location, Segment};
@@ -153,7 +154,7 @@ impl Spiller {
         }
 
         let now = UnixMillis::now();
-        let next_end = found.iter().filter_map(|(_, head, ..)| head.end).filter(|&end| end >= now).min();
+        let mut next_end = found.iter().filter_map(|(_, head, ..)| head.end).filter(|&end| end >= now).min();
         found.retain(|(_, head, ..)| moves || head.end.is_some_and(|end| end < now));
         for mut found in found.chunks(Batch::PREFETCH_KEYS) {
             self.session.insist(|batch| {
@@ -166,10 +167,13 @@ impl Spiller {
                     locked.latch(hash, Access::Write)?;
                     let mut chain = locked.chain(hash).expect("it is latched");
                     match chain.has_cold(location) {
-                        true if chain.scope().clock.has_passed(head.end) => {
+                        true if chain.scope().shared.expires() && chain.scope().clock.has_passed(head.end) => {
                             chain.expire_cold(location, extent, head.key)
                         }
-                        true if moves => self.page.add_cold(hash, (location, extent), payload, more),
+                        true if !moves => {
+                            next_end = next_end.into_iter().chain(head.end.map(|end| postponed(end, now))).min()
+                        }
+                        true => self.page.add_cold(hash, (location, extent), payload, more),
                         false if moves => {
                             chain.seek(extent.class.space, head.key);
                             chain.part_from(location);

@@ -86,7 +86,7 @@ impl Spiller {
 impl Round {
     fn take(&mut self, locked: &mut Transaction<'_>, victim: &Victim, page: &mut Page) -> Result<(), Busy> {
         let scope = locked.scope();
-        // During a recovery, only the log says what has expired.
+        // During a recovery and on a replica, only the log says what has expired.
         if victim.is_garbage && scope.shared.expires() {
             (self.has_dropped, self.wanted) = (true, self.wanted - victim.bytes as i64);
             return locked.tidy(victim.chain).map(drop);
@@ -95,6 +95,10 @@ impl Round {
         let mut chain = locked.chain(victim.chain).expect("it is latched");
         chain.seek_address(victim.address);
         let Some(slot) = chain.current().filter(|&slot| victim.is_still(slot, self.eviction)) else { return Ok(()) };
+        if scope.shared.spaces.is_retired(slot.link().space()) {
+            (self.has_dropped, self.wanted) = (true, self.wanted - victim.bytes as i64);
+            return locked.tidy(victim.chain).map(drop);
+        }
         match slot.twin() {
             Some(twin) => self.has_dropped |= chain.cool(twin, &scope.tables.extents.at(twin)).is_ok(),
             None if !self.may_write => return Ok(()),

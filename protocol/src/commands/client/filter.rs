@@ -26,6 +26,15 @@ pub struct Filters<'a> {
     spares_caller: bool,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Class {
+    Normal,
+    Subscriber,
+    Replica,
+    /// The link to one is no client here.
+    Primary,
+}
+
 enum Test<'a> {
     Ids(BTreeSet<u64>),
     Address(&'a [u8]),
@@ -39,8 +48,7 @@ enum Test<'a> {
     IdleAtLeast(i64),
     Flags(BTreeSet<u8>),
     Capabilities(BTreeSet<u8>),
-    /// Whether it is a subscriber. `None` is a replica or a primary.
-    Type(Option<bool>),
+    Type(Class),
     User(&'a [u8]),
 }
 
@@ -134,7 +142,8 @@ impl<'a> Test<'a> {
             Self::Capabilities(capabilities) => {
                 capabilities.is_empty() || client.activity.traits.contains(Traits::FOLLOWS_REDIRECTS)
             }
-            Self::Type(is_subscriber) => *is_subscriber == Some(client.is_subscriber()),
+            Self::Type(class) if client.activity.traits.contains(Traits::REPLICA) => *class == Class::Replica,
+            Self::Type(class) => *class == if client.is_subscriber() { Class::Subscriber } else { Class::Normal },
             Self::User(name) => profile.user_name() == *name,
         }
     }
@@ -174,11 +183,13 @@ fn letters(filter: &str, known: &[u8], text: &[u8], is_wanted: bool) -> Result<B
     Err(CommandError::quoting(&format!("ERR Unknown {filter} found in the {which} filter: "), text, ""))
 }
 
-fn client_type(name: &[u8]) -> Result<Option<bool>, CommandError> {
+fn client_type(name: &[u8]) -> Result<Class, CommandError> {
     let is = |known: &str| name.eq_ignore_ascii_case(known.as_bytes());
-    if ["normal", "replica", "slave", "primary", "master", "pubsub"].into_iter().any(is) {
-        Ok((is("normal") || is("pubsub")).then(|| is("pubsub")))
-    } else {
-        Err(CommandError::quoting("ERR Unknown client type '", name, "'"))
-    }
+    Ok(match () {
+        () if is("normal") => Class::Normal,
+        () if is("pubsub") => Class::Subscriber,
+        () if is("replica") || is("slave") => Class::Replica,
+        () if is("primary") || is("master") => Class::Primary,
+        () => return Err(CommandError::quoting("ERR Unknown client type '", name, "'")),
+    })
 }

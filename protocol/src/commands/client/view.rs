@@ -64,14 +64,16 @@ impl<'a> View<'a> {
         let tracker = self.tracker.as_deref();
         let letters = [
             ('O', self.activity.traits.contains(Traits::MONITOR)),
+            ('S', self.activity.traits.contains(Traits::REPLICA)),
             ('P', self.is_subscriber()),
             ('x', self.activity.queued.is_some()),
             ('b', self.profile.is_blocked()),
             ('t', tracker.is_some()),
             ('R', tracker.is_some_and(|tracker| tracker.is_broken.load(Ordering::Relaxed))),
             ('B', tracker.is_some_and(|tracker| tracker.mode == Mode::Broadcast)),
+            ('r', self.activity.traits.contains(Traits::READS_HERE)),
             ('U', self.handle.endpoints.is_unix),
-            ('e', self.activity.traits.contains(Traits::NO_EVICT)),
+            ('e', self.activity.traits.contains(Traits::NO_EVICT) && !self.activity.traits.contains(Traits::REPLICA)),
             ('T', self.activity.traits.contains(Traits::NO_TOUCH)),
         ];
         let flags: String = letters.into_iter().filter_map(|(letter, applies)| applies.then_some(letter)).collect();

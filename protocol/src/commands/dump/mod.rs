@@ -82,7 +82,7 @@ fn restore(call: &mut Call<'_>) -> Outcome {
     let value = read_payload(call, call.args[3])?;
     let form = if options.is_absolute { TimeForm::UnixMillis } else { TimeForm::Millis };
     let expiry: Option<UnixMillis> = (ttl > 0).then(|| form.parse(call, 2, 1)).transpose()?;
-    if expiry.is_some_and(|expiry| expiry <= call.store.now()) {
+    if expiry.is_some_and(|expiry| expiry <= call.store.horizon()) {
         call.tell(Events::Sets(&[]));
         call.store.delete(key)?;
     } else {

@@ -84,7 +84,7 @@ pub fn expire<T: Counted>(call: &mut Call<'_>, form: TimeForm) -> Outcome {
     let options = options::<T>(call, 3)?;
     let conditions = Conditions::parse(&call.args[options.clone()])?;
     let names = counted::<T>(call, options.end, 1)?;
-    let (time, now) = (form.parse(call, 2, 0)?, call.store.now());
+    let (time, now) = (form.parse(call, 2, 0)?, call.store.horizon());
     call.tell(T::EVENTS[usize::from(time <= now)]);
     change_each::<T>(call, names, |draft, name| {
         if !conditions.allow(draft.view().deadline(name).map(UnixMillis), time) {

@@ -37,7 +37,7 @@ fn hsetex(call: &mut Call<'_>) -> Outcome {
     let Options { condition, field_condition, lifetime, .. } =
         Options::parse_within(call, places.clone(), Grammar::Hsetex)?;
     let (pairs, _) = counted::<Hash>(call, places.end, 2)?.as_chunks();
-    let (key, now) = (call.key(1), call.store.now());
+    let (key, now) = (call.key(1), call.store.horizon());
     call.tell(Events::Edits(match lifetime {
         Ok(Lifetime::Until(time)) if time <= now => &["hset", "hexpire", "hexpired"],
         Ok(Lifetime::Until(_)) => &["hset", "hexpire"],
@@ -73,7 +73,7 @@ fn hsetex(call: &mut Call<'_>) -> Outcome {
 fn hgetex(call: &mut Call<'_>) -> Outcome {
     let places = options::<Hash>(call, 2)?;
     let Options { lifetime, .. } = Options::parse_within(call, places.clone(), Grammar::Hgetex)?;
-    let (key, names, now) = (call.key(1), counted::<Hash>(call, places.end, 1)?, call.store.now());
+    let (key, names, now) = (call.key(1), counted::<Hash>(call, places.end, 1)?, call.store.horizon());
     call.tell(match lifetime {
         Ok(Lifetime::Until(time)) => Hash::EVENTS[usize::from(time <= now)],
         _ => Events::Edits(&["hpersist"]),

@@ -122,7 +122,9 @@ fn count_one(call: &mut Call<'_>) -> Result<i64, CommandError> {
         return Ok(count);
     }
     let count = sketch.count()?;
-    if call.service.durability.standing() == Standing::ReadOnly {
+    if call.service.durability.standing() == Standing::ReadOnly
+        || (call.service.store.is_following() && !call.store.is_repeating())
+    {
         return Ok(count);
     }
     let mut entry = call.store.modify(key)?;

@@ -156,10 +156,15 @@ fn memory(report: &mut Report, call: &Call<'_>) {
     report.field("number_of_libraries", libraries.sources().count());
 }
 
-/// The keys that have ever expired and been evicted, and the evicted scripts.
-pub(super) fn losses(call: &Call<'_>) -> [u64; 3] {
+const LOSSES: [&str; 6] =
+    ["expired_keys", "evicted_keys", "evicted_scripts", "sync_full", "sync_partial_ok", "sync_partial_err"];
+
+/// The totals that are counted outside the service.
+pub(super) fn losses(call: &Call<'_>) -> [u64; 6] {
+    let [full, partial, refused] =
+        call.service.replication.get().map(|replication| replication.syncs()).unwrap_or_default();
     let Statistics { expired_keys, evicted_keys, .. } = call.store.statistics();
-    [expired_keys, evicted_keys, call.service.scripts.cache.figures().2]
+    [expired_keys, evicted_keys, call.service.scripts.cache.figures().2, full, partial, refused]
 }
 
 fn stats(report: &mut Report, call: &Call<'_>) {
@@ -187,9 +192,7 @@ fn stats(report: &mut Report, call: &Call<'_>) {
         report.field(name, call.service.total(statistic));
     }
     let before = lock(&call.service.baseline).losses;
-    for ((name, now), before) in
-        ["expired_keys", "evicted_keys", "evicted_scripts"].into_iter().zip(losses(call)).zip(before)
-    {
+    for ((name, now), before) in LOSSES.into_iter().zip(losses(call)).zip(before) {
         report.field(name, now.saturating_sub(before));
     }
     let Hub { topics, tracking, .. } = &*call.service.hub;
@@ -200,9 +203,9 @@ fn stats(report: &mut Report, call: &Call<'_>) {
     report.field("tracking_total_prefixes", tracking.prefixes());
 }
 
-fn replication(report: &mut Report, _: &Call<'_>) {
-    report.field("role", "master");
-    report.field("connected_slaves", 0);
+fn replication(report: &mut Report, call: &Call<'_>) {
+    let figures = call.service.replication.get().map(|replication| replication.figures());
+    figures.iter().flatten().for_each(|(name, value)| report.field(name, value));
 }
 
 fn cpu(report: &mut Report, _: &Call<'_>) {

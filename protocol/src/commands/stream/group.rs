@@ -139,7 +139,11 @@ fn create_consumer(call: &mut Call<'_>) -> Outcome {
 
 fn remove_consumer(call: &mut Call<'_>) -> Outcome {
     let name = call.args[4];
-    let pending = edit_group(call, |group, _| group.remove_consumer(name))?;
+    let (was_there, pending) =
+        edit_group(call, |group, _| (group.consumers().contains_key(name), group.remove_consumer(name)))?;
+    if !was_there {
+        call.tell(Events::Edits(&[]));
+    }
     call.reply.count(pending);
     Ok(())
 }

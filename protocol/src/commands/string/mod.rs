@@ -166,7 +166,7 @@ fn set_if(
     condition: Option<Condition<'_>>,
     lifetime: Lifetime,
 ) -> Result<bool, CommandError> {
-    let (key, now) = (call.key(1), call.store.now());
+    let (key, now) = (call.key(1), call.store.horizon());
     if let Lifetime::Until(_) = lifetime {
         call.tell(SET_EXPIRING);
     }
@@ -211,7 +211,7 @@ fn getdel(call: &mut Call<'_>) -> Outcome {
 fn getex(call: &mut Call<'_>) -> Outcome {
     let Options { lifetime, .. } = Options::parse(call, 2, Grammar::Getex)?;
     get(call)?;
-    let (key, now) = (call.key(1), call.store.now());
+    let (key, now) = (call.key(1), call.store.horizon());
     call.tell(Events::Times(if let Lifetime::Until(_) = lifetime { &["expire"] } else { &["persist"] }));
     match lifetime {
         Lifetime::Kept => false,
@@ -282,7 +282,7 @@ fn set_all_if(
             }
         }
     }
-    let now = call.store.now();
+    let now = call.store.horizon();
     if let Lifetime::Until(_) = lifetime {
         call.tell(SET_EXPIRING);
     }

@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use almandine_core::durable::{NotCommitted, Position};
 
-use super::waiting::UNBLOCKED;
+use super::waiting::{DEMOTED, UNBLOCKED};
 use super::{Connection, Status};
 use crate::Limits;
 use crate::dispatch::Answer;
@@ -26,7 +26,7 @@ pub struct Hold {
 }
 
 impl Connection<'_> {
-    fn waker(&self) -> Waker {
+    pub(super) fn waker(&self) -> Waker {
         Waker::from(Arc::clone(&self.client.handle))
     }
 
@@ -78,6 +78,7 @@ impl Connection<'_> {
         self.client.handle.profile().awaits_log = false;
         let outcome = match unblocked.or_else(|| self.client.handle.mailbox.take_answer()) {
             Some(Answer::Interrupted) => Err(UNBLOCKED),
+            Some(Answer::Demoted) => Err(DEMOTED),
             _ => outcome,
         };
         if let Err(error) = outcome {

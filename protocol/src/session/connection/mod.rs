@@ -3,6 +3,7 @@
 mod access;
 mod disk;
 mod memory;
+mod replica;
 mod waiting;
 
 use std::io;
@@ -133,6 +134,9 @@ impl<'a> Connection<'a> {
         if self.client.login.is_guest() {
             return access::for_guests(limits);
         }
+        if self.client.traits.contains(Traits::REPLICA) {
+            return replica::for_replicas(limits);
+        }
         let listens = !self.client.subscriptions.is_empty() | self.client.traits.contains(Traits::MONITOR);
         Limits { output: if listens { limits.subscriber_output } else { limits.output }, ..limits }
     }
@@ -249,6 +253,9 @@ impl<'a> Connection<'a> {
         };
         if self.hold.is_some() && !matches!(status, Status::Dropped | Status::Committing) && !self.release() {
             status = Status::Committing;
+        }
+        if self.client.traits.contains(Traits::REPLICA) && status != Status::Dropped {
+            status = self.feed(status);
         }
         if self.charge() && status != Status::Dropped {
             status = self.keep_within_cap().unwrap_or(status);

@@ -9,6 +9,9 @@ use crate::dispatch::{Answer, CommandError, Waiting};
 
 pub const UNBLOCKED: CommandError = CommandError::Fixed("UNBLOCKED client unblocked via CLIENT UNBLOCK");
 
+pub const DEMOTED: CommandError =
+    CommandError::Fixed("UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)");
+
 impl Connection<'_> {
     /// When the client's wait times out.
     #[inline]
@@ -71,6 +74,7 @@ impl Connection<'_> {
             _ if !wants_reply => {}
             Answer::Served(mut reply) => self.reply.append(&mut reply),
             Answer::TimedOut => self.reply.null_array(),
+            Answer::Demoted => self.close_with_error(DEMOTED.message()),
             Answer::Interrupted => {
                 place.count_error(UNBLOCKED.message());
                 self.reply.error(UNBLOCKED.message());

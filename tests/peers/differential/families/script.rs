@@ -7,7 +7,10 @@ use super::{comparison, draw, generators};
 const FORWARDERS: [&str; 3] = [
     "return redis.call(unpack(ARGV))",
     "return redis.pcall(unpack(ARGV))",
-    "redis.setresp(3) local reply = redis.pcall(unpack(ARGV)) return type(reply) == 'table' and (reply.map or reply.set) and 1 or reply",
+    // A Lua table has no order.
+    "local function ordered(reply) if type(reply) ~= 'table' then return reply elseif reply.map or reply.set then return 1 end \
+     for at, item in ipairs(reply) do reply[at] = ordered(item) end return reply end \
+     redis.setresp(3) return ordered(redis.pcall(unpack(ARGV)))",
 ];
 
 pub const GENERATORS: &[Generator] = &[Generator::new("eval", 100, |_| Vec::new()).within(|dice, _| {

@@ -1,4 +1,6 @@
-//! The certificates for `tls-port`. A connection keeps those that it began with, so a reload drops nobody.
+//! The certificates for `tls-port`, and for the link to a primary. A connection keeps those that it began with, so a reload drops nobody.
+
+mod outgoing;
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -6,11 +8,12 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use almandine_protocol::Tls;
+use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
 use rustls::version::{TLS12, TLS13};
-use rustls::{Error, InconsistentKeys, RootCertStore, ServerConfig};
+use rustls::{ClientConfig, Error, InconsistentKeys, RootCertStore, ServerConfig, SupportedProtocolVersion};
 
 use crate::failure::Failure;
 use crate::settings::{ClientCertificates, Settings};
@@ -18,8 +21,8 @@ use crate::settings::{ClientCertificates, Settings};
 /// A bundle of all public authorities has about 200 KB.
 const MAX_FILE_BYTES: u64 = 16 << 20;
 
-/// What new connections get. It is empty while `tls-port` is 0.
-pub struct Certificates(Mutex<Option<Tls>>);
+/// What new connections get: clients' if there is a `tls-port`, and a replica's own with `tls-replication`.
+pub struct Certificates(Mutex<(Option<Tls>, Option<Arc<ClientConfig>>)>);
 
 impl Certificates {
     pub fn load(settings: &Settings) -> Result<Self, Failure> {
@@ -31,15 +34,20 @@ impl Certificates {
 
     /// Reads the files again. After an error the old ones stay in use.
     pub fn reload(&self, settings: &Settings) -> Result<(), String> {
-        if settings.tls_port != 0 {
-            let (config, patience) = (Arc::new(config(settings)?), Duration::from_secs(settings.tls_handshake_timeout));
-            *self.0.lock().unwrap_or_else(PoisonError::into_inner) = Some(Tls { config, patience });
-        }
+        let patience = Duration::from_secs(settings.tls_handshake_timeout);
+        let incoming = (settings.tls_port != 0).then(|| config(settings)).transpose()?;
+        let outgoing = settings.tls_replication.then(|| outgoing::config(settings)).transpose()?;
+        let next = (incoming.map(|config| Tls { config: Arc::new(config), patience }), outgoing.map(Arc::new));
+        *self.0.lock().unwrap_or_else(PoisonError::into_inner) = next;
         Ok(())
     }
 
     pub fn current(&self) -> Option<Tls> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).clone()
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).0.clone()
+    }
+
+    pub fn for_primary(&self) -> Option<Arc<ClientConfig>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).1.clone()
     }
 }
 
@@ -51,8 +59,7 @@ fn config(settings: &Settings) -> Result<ServerConfig, String> {
     let key_file = path(&settings.tls_key_file, "tls-port needs tls-key-file")?;
     let (chain, key) = (read_certificates(&chain_file)?, read_key(&key_file)?);
 
-    #[expect(deprecated, reason = "the other provider has post-quantum key exchange, and takes minutes to build")]
-    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let provider = provider();
     let verifier = if settings.tls_auth_clients == ClientCertificates::NotAskedFor {
         WebPkiClientVerifier::no_client_auth()
     } else {
@@ -60,25 +67,15 @@ fn config(settings: &Settings) -> Result<ServerConfig, String> {
             &settings.tls_ca_cert_file,
             "clients' certificates need tls-ca-cert-file; or set tls-auth-clients to no",
         )?;
-        let mut roots = RootCertStore::empty();
-        for certificate in read_certificates(&file)? {
-            roots.add(certificate).map_err(|error| format!("{} has a bad certificate: {error}", file.display()))?;
-        }
-        let builder = WebPkiClientVerifier::builder_with_provider(Arc::new(roots), Arc::clone(&provider));
+        let builder = WebPkiClientVerifier::builder_with_provider(read_authorities(&file)?, Arc::clone(&provider));
         let is_optional = settings.tls_auth_clients == ClientCertificates::Optional;
         if is_optional { builder.allow_unauthenticated() } else { builder }
             .build()
             .map_err(|error| error.to_string())?
     };
 
-    let is_wanted = |name| settings.tls_protocols.is_empty() || settings.tls_protocols.contains(&name);
-    let versions: Vec<_> = [("TLSv1.2", &TLS12), ("TLSv1.3", &TLS13)]
-        .into_iter()
-        .filter(|(name, _)| is_wanted(*name))
-        .map(|(_, version)| version)
-        .collect();
     let builder = ServerConfig::builder_with_provider(provider)
-        .with_protocol_versions(&versions)
+        .with_protocol_versions(&versions(settings))
         .map_err(|error| error.to_string())?;
     let (chain_file, key_file) = (chain_file.display(), key_file.display());
     let mut config =
@@ -95,6 +92,28 @@ fn config(settings: &Settings) -> Result<ServerConfig, String> {
     // A session that is resumed would skip the check of the client's certificate.
     (config.session_storage, config.send_tls13_tickets) = (Arc::new(NoServerSessionStorage {}), 0);
     Ok(config)
+}
+
+fn provider() -> Arc<CryptoProvider> {
+    #[expect(deprecated, reason = "the other provider has post-quantum key exchange, and takes minutes to build")]
+    Arc::new(rustls::crypto::ring::default_provider())
+}
+
+fn versions(settings: &Settings) -> Vec<&'static SupportedProtocolVersion> {
+    let is_wanted = |name| settings.tls_protocols.is_empty() || settings.tls_protocols.contains(&name);
+    [("TLSv1.2", &TLS12), ("TLSv1.3", &TLS13)]
+        .into_iter()
+        .filter(|(name, _)| is_wanted(*name))
+        .map(|(_, version)| version)
+        .collect()
+}
+
+fn read_authorities(path: &Path) -> Result<Arc<RootCertStore>, String> {
+    let mut roots = RootCertStore::empty();
+    for certificate in read_certificates(path)? {
+        roots.add(certificate).map_err(|error| format!("{} has a bad certificate: {error}", path.display()))?;
+    }
+    Ok(Arc::new(roots))
 }
 
 fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {

@@ -5,20 +5,26 @@ use std::collections::BTreeSet;
 use almandine_core::UnixMillis;
 use fastrand::Rng;
 
-use super::server::{Command, DATABASES, words};
-use crate::dispatch::{Flags, Table};
+/// Clients use so many.
+pub const DATABASES: usize = 3;
+
+pub type Command = Vec<Vec<u8>>;
+
+pub fn words(line: &str) -> Command {
+    line.split(' ').map(Into::into).collect()
+}
 
 /// Commands with their weights. A word that starts with `$` is a key of that type, one with `%` is drawn by
 /// `Requests::expand`, and `a|b` is either. An underscore is a space, and a lone `~` is no word.
 #[rustfmt::skip]
-const FAMILIES: &[&[(usize, &str)]] = &[
+pub const FAMILIES: &[&[(usize, &str)]] = &[
     &[
         (6, "SET $string %value ~|~|KEEPTTL|NX|PX_%millis|PXAT_%at"), (3, "SET $any %value"), (4, "APPEND $string %value"),
         (3, "SETRANGE $string %offset %value"), (1, "GETSET|SETNX $string %value"), (1, "GETDEL $string"),
         (2, "GETEX $string PERSIST|PX_%millis"), (1, "SETEX $string 1 %value"), (1, "PSETEX $string %millis %value"),
         (2, "MSET|MSETNX $string %value $string %value"), (1, "MSETEX 2 $string %value $string %value PX %millis"),
         (3, "INCR|DECR $number"), (1, "INCRBY|DECRBY $number %count"), (2, "INCRBYFLOAT $number %score"),
-        (1, "DELIFEQ $number 1"), (4, "SETWITHETAG $string|$number %count ~|PX_%millis"),
+        (1, "RESTORE $any 0|%millis %payload REPLACE"), (1, "DELIFEQ $number 1"), (4, "SETWITHETAG $string|$number %count ~|PX_%millis"),
         (2, "SETIFMATCH|SETIFGREATER $string %value %count"), (1, "DELIFGREATER $string %count"), (3, "GET $string"),
     ],
     &[
@@ -95,6 +101,12 @@ pub struct Requests {
     templates: Vec<&'static str>,
     has_huge_values: bool,
     last_type: &'static str,
+    /// What is added to the longest kind of lifetime.
+    long_millis: i64,
+}
+
+fn may_block(text: &str) -> bool {
+    text.starts_with("BL") || text.starts_with("BR") || text.starts_with("BZ") || text.contains("BLOCK")
 }
 
 impl Requests {
@@ -105,14 +117,17 @@ impl Requests {
         let templates = families.flat_map(|(_, family)| *family).flat_map(|&(weight, text)| vec![text; weight]);
         // A write and the blocked request that it serves are two transactions, and the model sees only their sum. Only
         // after a huge value can a block of the log end between them.
-        let may_block = |text: &&str| {
-            text.starts_with("BL") || text.starts_with("BR") || text.starts_with("BZ") || text.contains("BLOCK")
-        };
         let templates = templates.filter(|text| !(has_huge_values && may_block(text))).collect();
-        Self { random, templates, has_huge_values, last_type: TYPES[0] }
+        Self { random, templates, has_huge_values, last_type: TYPES[0], long_millis: 0 }
     }
 
-    pub fn next(&mut self) -> Request {
+    /// For a real clock: no request blocks, and whatever does not expire within a second stays for hours.
+    pub fn for_real_time(mut self) -> Self {
+        self.templates.retain(|text| !may_block(text));
+        Self { long_millis: 10_000_000, ..self }
+    }
+
+    pub fn draw(&mut self) -> Request {
         let database = self.random.usize(..4 * DATABASES).saturating_sub(3 * DATABASES);
         let mut request =
             Request { database, commands: vec![words(&format!("SELECT {database}"))], ..Request::default() };
@@ -140,6 +155,13 @@ impl Requests {
             let choice = self.random.choice(choices.split('|').collect::<Vec<_>>()).unwrap();
             let parts = if choice.starts_with('%') { vec![choice] } else { choice.split('_').collect() };
             for word in parts.into_iter().filter(|&word| word != "~") {
+                if word == "%payload" {
+                    command.push(crate::payload(
+                        self.random.choice([&b"\x00\x01a"[..], b"\x04\x01\x01a\x01b"]).unwrap(),
+                        9,
+                    ));
+                    continue;
+                }
                 command.extend(self.expand(word, &mut request.keys).into_iter().map(String::into_bytes));
             }
         }
@@ -169,7 +191,9 @@ impl Requests {
             "%offset" => random.usize(..[20, 20, 3000][first % 3]).to_string(),
             "%score" => (f64::from(random.i8(..)) / 10.0).to_string(),
             "%database" => random.usize(..DATABASES).to_string(),
-            "%millis" => random.i64(1..[20, 300, 100_000][first % 3]).to_string(),
+            "%millis" => {
+                (random.i64(1..[20, 300, 100_000][first % 3]) + [0, 0, self.long_millis][first % 3]).to_string()
+            }
             "%at" => (now + random.i64(-5..200)).to_string(),
             "%id" => format!("0-{}", random.u8(1..6)),
             "%value" => {
@@ -192,23 +216,4 @@ impl Requests {
             _ => word.into(),
         }]
     }
-}
-
-#[test]
-fn every_command_that_writes_is_sent() {
-    let templates = FAMILIES.iter().copied().flatten().map(|(_, text)| text.to_lowercase());
-    let sent: BTreeSet<String> = templates
-        .flat_map(|text| {
-            let [names, seconds] = [0, 1].map(|at| text.split(' ').nth(at).unwrap_or_default().split('|'));
-            names
-                .flat_map(|name| seconds.clone().map(move |second| format!("{name}|{second}")).chain([name.into()]))
-                .collect::<Vec<_>>()
-        })
-        .collect();
-    let table = Table::new();
-    let commands = table.listed().flat_map(|listed| listed.command.subcommands.iter().chain([listed.command]));
-    // The model knows of keys alone.
-    let writers =
-        commands.filter(|command| command.flags.contains(Flags::WRITE) && !command.name.starts_with("function|"));
-    assert_eq!(writers.map(|command| command.name).filter(|&name| !sent.contains(name)).collect::<Vec<_>>(), [""; 0]);
 }

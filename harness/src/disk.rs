@@ -11,8 +11,6 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use almandine_core::durable::{Device, File, Mode};
 use fastrand::Rng;
 
-use super::seen;
-
 const SECTOR: usize = 512;
 
 /// Files by name.
@@ -26,6 +24,12 @@ thread_local! {
     pub static MEANWHILE: RefCell<Option<Meanwhile>> = const { RefCell::new(None) };
     /// Whether the simulation itself is reading, and so meets no fault.
     pub static IS_OBSERVING: Cell<bool> = const { Cell::new(false) };
+    /// Is told of each fault that a call meets.
+    pub static WITNESS: Cell<fn(&'static str)> = const { Cell::new(|_| ()) };
+}
+
+fn seen(situation: &'static str) {
+    WITNESS.get()(situation);
 }
 
 /// How much of what has not been synced a power cut spares.
