@@ -59,12 +59,13 @@ pub struct Spaces {
     /// Set behind the gate. Cleared before `pool` hands the space out again, when no record names it.
     retired: Box<[AtomicBool]>,
     pool: Mutex<Pool>,
+    /// Only estimates go by it.
+    has_shadows: AtomicBool,
 }
 
 struct Pool {
     unused: Vec<Space>,
     unswept: Vec<Space>,
-    has_shadows: bool,
 }
 
 impl Spaces {
@@ -73,7 +74,8 @@ impl Spaces {
         Self {
             of_database: std::array::from_fn(|number| AtomicU16::new(number as u16)),
             retired: (0..Space::COUNT).map(|_| AtomicBool::new(false)).collect(),
-            pool: Mutex::new(Pool { unused, unswept: Vec::new(), has_shadows: false }),
+            pool: Mutex::new(Pool { unused, unswept: Vec::new() }),
+            has_shadows: AtomicBool::new(false),
         }
     }
 
@@ -92,7 +94,8 @@ impl Spaces {
 
     /// Whether any space still awaits the end of its sweep.
     pub fn has_retired(&self) -> bool {
-        self.pool.lock().unused.len() + Database::COUNT < Space::COUNT
+        let pool = self.pool.lock();
+        pool.unused.len() + Database::COUNT * (1 + usize::from(self.has_shadows.load(Ordering::Relaxed))) < Space::COUNT
     }
 
     pub fn set_retired(&self, space: Space, retired: bool) {
@@ -118,22 +121,24 @@ impl Spaces {
 
     /// Gives each shadow an empty space. False if too many still await their sweep.
     pub fn open_shadows(&self) -> bool {
-        let Pool { unused, has_shadows, .. } = &mut *self.pool.lock();
+        let unused = &mut self.pool.lock().unused;
         let Some(rest) = unused.len().checked_sub(Database::COUNT) else { return false };
         for (database, space) in Database::all().zip(unused.drain(rest..)) {
             self.of_database[database.shadow().number()].store(space.0, Ordering::Relaxed);
         }
-        *has_shadows = true;
+        self.has_shadows.store(true, Ordering::Relaxed);
         true
     }
 
-    pub fn has_shadows(&self) -> bool {
-        self.pool.lock().has_shadows
+    /// The spaces of the databases, and of their shadows while those are open.
+    pub fn in_use(&self) -> impl Iterator<Item = Space> {
+        let count = Database::COUNT * (1 + usize::from(self.has_shadows.load(Ordering::Relaxed)));
+        self.of_database[..count].iter().map(|space| Space(space.load(Ordering::Relaxed)))
     }
 
     /// Gives up the shadows' spaces, and whatever they hold.
     pub fn close_shadows(&self, is_empty: impl Fn(Space) -> bool) {
-        self.pool.lock().has_shadows = false;
+        self.has_shadows.store(false, Ordering::Relaxed);
         for space in Database::all().map(|database| self.of(database.shadow())) {
             if is_empty(space) {
                 self.pool.lock().unused.push(space);

@@ -7,7 +7,7 @@ use std::thread::Thread;
 use crate::cap::Budget;
 use crate::checkpoint::Cut;
 use crate::counters::Tally;
-use crate::database::Spaces;
+use crate::database::{Space, Spaces};
 use crate::driver::Background;
 use crate::epoch::{Epochs, Protected};
 use crate::expiry::Timers;
@@ -79,16 +79,19 @@ pub struct Shared {
 impl Shared {
     /// In all databases.
     pub fn keys(&self) -> KeyCounts {
-        let counts = Database::all().map(|database| self.tally.keys_in(self.spaces.of(database)));
-        counts.fold(KeyCounts::default(), |all, one| KeyCounts {
+        self.keys_in(Database::all().map(|database| self.spaces.of(database)))
+    }
+
+    fn keys_in(&self, spaces: impl Iterator<Item = Space>) -> KeyCounts {
+        spaces.map(|space| self.tally.keys_in(space)).fold(KeyCounts::default(), |all, one| KeyCounts {
             keys: all.keys + one.keys,
             expiring: all.expiring + one.expiring,
         })
     }
 
-    /// As `keys`, for those in memory. It may be too low while a database that has been emptied awaits its sweep.
+    /// The keys in memory, those of shadows too. It may be too low while a database that has been emptied awaits its sweep.
     pub fn warm_keys(&self) -> KeyCounts {
-        let (KeyCounts { keys, expiring }, tally) = (self.keys(), &self.tally);
+        let (KeyCounts { keys, expiring }, tally) = (self.keys_in(self.spaces.in_use()), &self.tally);
         KeyCounts {
             keys: keys.saturating_sub(tally.sum(|counters| &counters.cold)),
             expiring: expiring.saturating_sub(tally.sum(|counters| &counters.cold_expiring)),

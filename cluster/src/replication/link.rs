@@ -370,7 +370,10 @@ impl Link {
                 self.adopt(staging, Some(place));
             }
             (Kind::Entries, Phase::Streaming(_, entries)) if durability.offset() == Some(number) => *entries = payload,
-            (Kind::Entries, Phase::Streaming(..)) => return Err(self.disown(&"it does not follow what is here")),
+            (Kind::Entries, Phase::Streaming(..)) => {
+                let own = durability.offset().unwrap_or(0);
+                return Err(self.disown(&format!("it begins at offset {number}, and this server is at {own}")));
+            }
             _ => return Err("the primary has sent something out of turn".into()),
         }
         Ok(())

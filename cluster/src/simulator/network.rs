@@ -13,8 +13,9 @@ pub struct Pipe {
 }
 
 impl Pipe {
+    /// As in TCP, nothing follows a loss.
     pub fn send(&mut self, bytes: &[u8]) {
-        self.bytes.extend(bytes);
+        self.bytes.extend(bytes.iter().filter(|_| !self.is_closed));
     }
 
     /// How much more a sender may write.

@@ -54,9 +54,7 @@ impl Driver {
         let affordable = self.shared.budget.cap().map_or(u64::MAX, |cap| cap.scale() / 32 / size_of::<Timer>() as u64);
         let tolerated = (TOLERATED_TIMERS + buckets).min(affordable.max(buckets / 8));
         let surplus = (self.shared.timers.len() as u64).saturating_sub(tolerated);
-        // The keys in shadows have timers, and are in no count.
         let sets_timers = surplus > 0
-            && !spaces.has_shadows()
             && surplus > 2 * (self.shared.warm_keys().expiring + tally.sum(|counters| &counters.perishable));
         if sets_timers {
             self.shared.timers.forget(&mut self.wheel);

@@ -5,6 +5,7 @@ use crate::checkpoint::Cut;
 use crate::epoch::Regime;
 use crate::oplog::{Code, Subject};
 use crate::record;
+use crate::restraints::Restraint;
 use crate::{Access, Busy, Database, KeyHash};
 
 impl Transaction<'_> {
@@ -75,6 +76,10 @@ impl Transaction<'_> {
     #[inline(never)]
     pub(super) fn close_journal(&mut self) {
         record::take_back_lent(self.scope, self.local);
+        debug_assert!(
+            self.is_repeating() || !self.scope.shared.restraints.has(&[Restraint::Following]),
+            "a replica makes an entry of its own"
+        );
         self.local.journal.close(self.scope.shared.oplog(), self.local.regime);
     }
 }

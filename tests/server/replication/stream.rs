@@ -118,11 +118,11 @@ fn an_extensions_type_reaches_an_embedded_replica_whose_sessions_only_read() {
     let port = listener.local_addr().unwrap().port();
     let primary = Almandine::builder().module(shop()).listener(listener).open().unwrap();
     let mut upper = almandine_harness::Client::connect(([127, 0, 0, 1], port)).unwrap();
-    upper.run("BAG.ADD cart apple 3");
+    batch(&mut upper, ["BAG.ADD cart apple 3", "MSET payer 1000 payee a a 0"]);
     let (replica, connect) = open(Almandine::builder().module(shop()).set("replicaof", format!("127.0.0.1 {port}")));
     batch(&mut upper, ["WAIT 1 0", "BAG.ADD cart apple 1", "WAIT 1 0"]);
     expect(&mut connect(), "BAG.COUNT cart apple -> 4");
-    let paid = batch(&mut connect(), ["MULTI", "RUNTXP pay a b 0", "EXEC"]);
+    let paid = batch(&mut connect(), ["MULTI", "RUNTXP pay payer payee 1", "EXEC"]);
     assert!(format!("{paid:?}").contains("READONLY"), "{paid:?}");
     assert_eq!(block_on(replica.store().session().upsert(b"k", b"v", None)), Err(Error::ReadOnly));
     drop(primary);
