@@ -3,7 +3,7 @@
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 
-use almandine_cluster::Securing;
+use almandine_cluster::{BusTls, Securing};
 use almandine_protocol::Tls;
 
 use crate::descriptors;
@@ -13,7 +13,7 @@ use crate::tls::Certificates;
 
 pub struct Controls {
     pub settings: Arc<LiveSettings>,
-    certificates: Arc<Certificates>,
+    pub certificates: Arc<Certificates>,
     /// `None` in a server that is embedded.
     log: Option<Log>,
 }
@@ -43,13 +43,19 @@ impl Controls {
 
     /// For a connection to `tls-port`.
     pub fn tls(&self) -> Tls {
-        self.certificates.current().expect("they are loaded before the port is opened")
+        self.certificates.current().for_clients.expect("they are loaded before the port is opened")
     }
 
     /// For connections to a primary.
     pub fn securing(&self) -> Securing {
         let certificates = Arc::clone(&self.certificates);
-        Arc::new(move || certificates.for_primary())
+        Arc::new(move || certificates.current().to_primary)
+    }
+
+    /// For a cluster's bus.
+    pub fn bus_tls(&self) -> BusTls {
+        let certificates = Arc::clone(&self.certificates);
+        Arc::new(move || Some(certificates.current()).and_then(|configs| configs.for_nodes.zip(configs.to_nodes)))
     }
 
     /// The log file and the certificates.

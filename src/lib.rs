@@ -26,6 +26,7 @@
 mod acceptor;
 mod check;
 mod client;
+mod cluster;
 mod controls;
 mod descriptors;
 mod embedded;
@@ -35,6 +36,7 @@ mod loader;
 mod logging;
 mod metrics;
 mod process;
+mod progress;
 mod server;
 mod settings;
 mod tls;
@@ -111,6 +113,7 @@ fn try_to_run(modules: Vec<extension::Module>) -> Result<ExitCode, Failure> {
         Task::List(settings, warnings) => return list(&settings, &warnings),
         Task::Check { dir, repair } => return check::run(&dir, repair.as_deref()),
         Task::Transfer(transfer) => return transfer.run(),
+        Task::Cluster(tool) => return tool.run().map(|()| ExitCode::SUCCESS),
     };
     let is_supervised = Systemd::find(settings.supervised).is_some();
     if settings.daemonize && !is_supervised && !daemon::is_second_process() {

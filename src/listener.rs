@@ -47,6 +47,22 @@ impl Listener {
         Self::open_port(Self::Tcp, metrics_bind, *metrics_port, *tcp_backlog, "--metrics-port or --metrics-bind")
     }
 
+    /// Those for a cluster's bus.
+    pub fn open_for_bus(settings: &Settings) -> Result<Vec<TcpListener>, Failure> {
+        let no_port = || {
+            Failure::new("the bus has no port: it would be the clients' plus 10000", "choose one with --cluster-port")
+        };
+        let port = settings.bus_port().ok_or_else(no_port)?;
+        let listeners =
+            Self::open_port(Self::Tcp, &settings.bind, port, settings.tcp_backlog, "--cluster-port or --bind")?;
+        let take = |listener: &Self| listener.as_fd().try_clone_to_owned().map(TcpListener::from);
+        listeners
+            .iter()
+            .map(take)
+            .collect::<Result<_, _>>()
+            .map_err(|error| cannot_listen(port, &error, "--cluster-port"))
+    }
+
     /// None for port 0.
     fn open_port(
         kind: fn(TcpListener, SocketAddr) -> Self,

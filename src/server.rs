@@ -9,7 +9,7 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 use std::{env, io};
 
-use almandine_cluster::Driver;
+use almandine_cluster::{Driver, Joining};
 use almandine_core::durable::{self, Closing, Device, Durability, Folder, Nowhere, Refusal, Threads};
 use almandine_core::runtime::{IoDriver, Runtime};
 use almandine_core::{Options, Store};
@@ -85,6 +85,7 @@ impl Server {
         listeners.extend(adopted.into_iter().map(Listener::adopt).collect::<Result<Vec<_>, _>>()?);
         let addresses = listeners.iter().map(Listener::to_string).collect::<Vec<_>>().join(", ");
         let metrics_listeners = Listener::open_for_metrics(&settings)?;
+        let bus = settings.cluster_enabled.then(|| open_bus(&settings, folder.as_deref())).transpose()?;
         if let Some(folder) = &folder {
             let names = crate::transfer::RedisNames {
                 dbfilename: settings.dbfilename.clone().into(),
@@ -106,15 +107,26 @@ impl Server {
         let config_file = settings.config_file.clone();
         let controls = Controls::new(settings, certificates, log, threads);
         let (settings, securing) = (Arc::clone(&controls.settings), controls.securing());
+        let joining = bus.map(|(listeners, file)| Joining { listeners, file, tls: controls.bus_tls() });
+        let certificates = Arc::clone(&controls.certificates);
         let (acceptor, stop) = Acceptor::new(listeners, controls, is_program)
             .map_err(|error| Failure::new(format!("cannot prepare for signals: {error}"), RESOURCES_HELP))?;
         let stop = Arc::new(stop);
 
-        let host = Program { runtime: (R::NAME, driver), config_file, settings, stop: Arc::clone(&stop), is_program };
+        let host = Program {
+            runtime: (R::NAME, driver),
+            config_file,
+            settings,
+            certificates,
+            stop: Arc::clone(&stop),
+            is_program,
+        };
         let (service, workers) = Service::new(store.clone(), durability.clone(), Box::new(host), threads);
         modules.into_iter().try_for_each(|module| service.load(module)).map_err(|why| cannot_load("a module", &why))?;
         service.load_users().map_err(bad_users)?;
-        let replication = Driver::start(&service, securing).map_err(no_thread)?;
+        let replication = Driver::start(&service, securing, joining).map_err(|why| {
+            Failure::new(why, "docs/cluster.md says what a node needs; --cluster-config-file names another file")
+        })?;
         let start = |(number, worker)| start_worker::<R>(number, worker, driver, Arc::clone(&stop));
         let workers = workers.into_iter().enumerate().map(start).collect::<io::Result<Vec<_>>>();
         let workers = workers
@@ -180,6 +192,15 @@ impl Server {
         })?;
         served.map_err(|error| Failure::new(format!("the server has failed: {error}"), "the log above has the cause"))
     }
+}
+
+/// Its listeners, and the node's file.
+fn open_bus(settings: &Settings, folder: Option<&Path>) -> Result<(Vec<TcpListener>, Option<PathBuf>), Failure> {
+    if settings.replicaof.is_some() {
+        return Err(Failure::new("replicaof does not go with cluster-enabled", "remove it, and use CLUSTER REPLICATE"));
+    }
+    let file = folder.zip(settings.cluster_config_file.as_ref()).map(|(folder, name)| folder.join(name));
+    Ok((Listener::open_for_bus(settings)?, file))
 }
 
 fn choose_driver<R: Runtime>(setting: settings::IoDriver) -> Result<IoDriver, Failure> {
@@ -299,6 +320,7 @@ fn join(worker: JoinHandle<io::Result<()>>) -> io::Result<()> {
 /// The process, as the service sees it.
 struct Program {
     settings: Arc<LiveSettings>,
+    certificates: Arc<Certificates>,
     runtime: (&'static str, IoDriver),
     config_file: Option<PathBuf>,
     stop: Arc<StopButton>,
@@ -326,6 +348,10 @@ impl Host for Program {
         if self.is_program {
             signal_hook::low_level::exit(0);
         }
+    }
+
+    fn tls_for_migrate(&self) -> Option<Arc<rustls::ClientConfig>> {
+        self.certificates.current().to_nodes
     }
 
     fn open_module(&self, path: &[u8], arguments: &[&[u8]]) -> Result<Module, String> {

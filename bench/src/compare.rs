@@ -6,7 +6,7 @@ use std::str::FromStr;
 use std::time::Duration;
 use std::{fmt, thread};
 
-use almandine_harness::Server;
+use almandine_harness::{Server, wait_until};
 use anyhow::{Context, Result};
 
 use crate::driver::{Connections, Measurement};
@@ -39,6 +39,9 @@ pub struct Options {
     /// Measure each Almandine build with a restricted default user too
     #[arg(long)]
     restricted: bool,
+    /// Measure each Almandine build as the only node of a cluster too
+    #[arg(long)]
+    clustered: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -86,6 +89,7 @@ pub fn main(options: &Options) -> Result<()> {
     let mut contenders = options.lineup.contenders(&[Peer::Valkey, Peer::Redis])?;
     let builds = || contenders.iter().filter(|contender| contender.kind == Kind::Almandine);
     let variants = builds().filter(|_| options.tls).map(Contender::over_tls);
+    let variants = variants.chain(builds().filter(|_| options.clustered).map(Contender::clustered));
     let variants: Vec<_> = variants.chain(builds().filter(|_| options.restricted).map(Contender::restricted)).collect();
     contenders.extend(variants);
     let core = split_cores()?;
@@ -117,7 +121,13 @@ pub fn load(kind: Kind, server: &Server, dataset: Dataset) -> Result<Measurement
     // Batches stay small beside the data, so that the server's buffers do not count towards its memory.
     let per_batch = ((8 << 10) / (dataset.value_size + 24)).max(1);
     let connections = Connections::tcp(server.address(), 4)?;
+    let is_clustered = kind != Kind::Floor && server.client().info("cluster_enabled") == "1";
+    if is_clustered {
+        server.client().run("CLUSTER ADDSLOTSRANGE 0 16383");
+        wait_until("it serves", || server.client().run("CLUSTER INFO").text().contains("cluster_state:ok"));
+    }
     match kind {
+        _ if is_clustered => connections.drive(dataset.load(per_batch), None),
         Kind::Floor => connections.drive(dataset.load(per_batch), None),
         _ => connections.drive(dataset.load_by_mset(per_batch), None),
     }

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use almandine_harness::{Authority, Launch, Server};
+use almandine_harness::{Authority, Launch, SECOND_PORT, Server};
 use anyhow::{Context, Result, bail, ensure};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use rustls::ClientConfig;
@@ -48,7 +48,7 @@ pub enum Kind {
 pub struct Contender {
     pub name: String,
     pub kind: Kind,
-    launch: Launch,
+    pub launch: Launch,
     /// How to reach its second port, if it is measured over TLS.
     tls: Option<Arc<ClientConfig>>,
 }
@@ -136,6 +136,13 @@ impl Contender {
     pub fn restricted(&self) -> Self {
         let user = "default on nopass ~cache:* ~session:* ~???????? +@read +@write +@connection +info -@dangerous";
         Self { name: format!("{} restricted", self.name), ..self.with(&["--user", user]) }
+    }
+
+    pub fn clustered(&self) -> Self {
+        Self {
+            name: format!("{} in a cluster", self.name),
+            ..self.with(&["--cluster-enabled", "yes", "--cluster-port", SECOND_PORT])
+        }
     }
 
     pub fn connect(&self, server: &Server, count: usize) -> Result<Connections> {

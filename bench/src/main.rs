@@ -6,6 +6,7 @@
 #![forbid(unsafe_code)]
 
 mod churn;
+mod cluster;
 mod compare;
 mod driver;
 mod durability;
@@ -53,6 +54,8 @@ enum Command {
     Log(durability::Options),
     /// Measures a full sync, SET with a replica attached, and how soon that has caught up, beside Valkey
     Replicate(replication::Options),
+    /// Measures moving half of a cluster's keys beside Valkey, and how soon writes resume after a primary's kill
+    Reshard(cluster::Options),
     /// Measures the hits of a cache under `maxmemory`, and SET while it evicts, beside Valkey
     Evict(eviction::Options),
     /// Measures the peak resident memory under `maxmemory`, for several kinds of value
@@ -81,6 +84,7 @@ fn main() -> ExitCode {
         Command::Checkpoint(options) => durability::checkpoint(&options),
         Command::Log(options) => durability::log(&options),
         Command::Replicate(options) => replication::main(&options),
+        Command::Reshard(options) => cluster::main(&options),
         Command::Evict(options) => eviction::evict(&options),
         Command::Bound(options) => eviction::bound(&options),
         Command::Spill(options) => tier::spill(&options),

@@ -11,7 +11,7 @@ pub const MAX_LENGTH: usize = 512 << 20;
 
 /// A key's hash in one store. It is the same in every database, so a change of database never outdates it.
 #[doc(hidden)]
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct KeyHash(pub(crate) u64);
 
 #[cfg(loom)]

@@ -54,6 +54,8 @@ mod session;
 #[cfg(feature = "simulation")]
 #[doc(hidden)]
 pub mod simulation;
+#[doc(hidden)]
+pub mod slots;
 mod store;
 mod sync;
 #[doc(hidden)]

@@ -18,6 +18,7 @@ use crate::log::{Address, Log};
 use crate::oplog::{Backlog, Oplog};
 use crate::parking::Parking;
 use crate::restraints::Restraints;
+use crate::slots::Census;
 use crate::sync::{Mutex, Sticky};
 use crate::tier::{Extents, Tier};
 use crate::time::Watermark;
@@ -54,6 +55,8 @@ pub struct Shared {
     pub tables: Protected<Tables>,
     pub spaces: Spaces,
     pub tally: Tally,
+    /// In a cluster.
+    pub census: OnceLock<Census>,
     pub budget: Budget,
     pub timers: Timers,
     pub parking: Parking,
@@ -98,6 +101,19 @@ impl Shared {
         }
     }
 
+    /// A key has come or gone, and has not only moved.
+    #[inline(always)]
+    pub fn note_key(&self, space: Space, name: &[u8], is_there: bool) {
+        if let Some(census) = self.census.get() {
+            census.note(space, name, is_there);
+        }
+    }
+
+    /// All keys of a database have gone at once.
+    pub fn note_empty(&self, database: Database) {
+        self.census.get().inspect(|census| census.reset(self.spaces.of(database)));
+    }
+
     /// The log starts at `start`.
     pub fn new(options: Options, start: Address) -> Result<Arc<Self>, Error> {
         options.check()?;
@@ -106,6 +122,7 @@ impl Shared {
             tables: Protected::new(Tables::new(&options, start)?),
             spaces: Spaces::new(),
             tally: Tally::new(),
+            census: OnceLock::new(),
             budget: Budget::default(),
             timers: Timers::default(),
             parking: Parking::default(),

@@ -21,8 +21,17 @@ impl Contents {
 
     /// With any way to run a command. A replica may count keys that it no longer shows, and then is not `counted`.
     pub fn read_by(call: Ask<'_>, is_counted: bool) -> Self {
+        Self::read_some(call, is_counted, DATABASES)
+    }
+
+    /// For a node of a cluster, which has only the first database.
+    pub fn read_first(client: &mut crate::Client) -> Self {
+        Self::read_some(&mut |command| client.call(command), true, 1)
+    }
+
+    fn read_some(call: Ask<'_>, is_counted: bool, databases: usize) -> Self {
         let mut contents = BTreeMap::new();
-        for database in 0..DATABASES {
+        for database in 0..databases {
             assert_eq!(call(&[b"SELECT", database.to_string().as_bytes()]), Value::ok());
             let keys = call(&[b"KEYS", b"*"]);
             if is_counted {

@@ -4,6 +4,7 @@
 //! Trouble is a panic that names its cause; the methods whose failure a test may expect return a `Result`.
 
 mod client;
+mod cluster;
 mod contents;
 pub mod disk;
 mod payload;
@@ -16,6 +17,7 @@ mod value;
 mod wait;
 
 pub use client::{Client, encode};
+pub use cluster::{Cluster, Router, node_ports};
 pub use contents::Contents;
 pub use payload::{checksum, payload};
 pub use peers::peer;

@@ -54,6 +54,12 @@ pub trait Configuration: Send + Sync + 'static {
         crate::replication::Settings::default()
     }
 
+    /// In a cluster, it is read at start-up and after each change.
+    #[doc(hidden)]
+    fn cluster(&self) -> crate::cluster::Settings {
+        crate::cluster::Settings::default()
+    }
+
     /// Changes `replicaof`, for CONFIG GET and CONFIG REWRITE.
     #[doc(hidden)]
     fn note_primary(&self, _primary: Option<&crate::replication::Address>) {}

@@ -7,6 +7,8 @@
 
 mod acl;
 mod clients;
+#[doc(hidden)]
+pub mod cluster;
 mod commands;
 mod configuration;
 #[cfg(test)]

@@ -20,12 +20,15 @@ pub const CAPABILITY: &str = "almandine-1";
 /// Comes before a replica's identity, as one more capability, which Redis passes over.
 pub const IDENTITY: &str = "almandine-id-";
 
+/// The same for the shard of a replica in a cluster.
+pub const SHARD: &str = "almandine-shard-";
+
 /// The sorts of messages that are passed on.
 pub(crate) const TO_CHANNEL: u8 = 0;
 pub(crate) const TO_SHARD: u8 = 1;
 
 /// Where a server listens.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct Address {
     /// A name or an IP address.
     pub host: String,
@@ -127,6 +130,8 @@ pub struct Petition {
     pub is_forced: bool,
     /// The same on each of its connections, and no other replica's.
     pub identity: Option<u64>,
+    /// In a cluster, the shard whose data it wants.
+    pub shard: Option<String>,
 }
 
 /// What an [`Outlet`] has for its connection.

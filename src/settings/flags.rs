@@ -11,6 +11,7 @@ use super::layers::Texts;
 use super::line;
 use super::syntax::Shape;
 use super::table::{Definition, Kind};
+use crate::cluster::Tool;
 use crate::failure::Failure;
 use crate::transfer::Transfer;
 
@@ -27,6 +28,7 @@ pub(super) enum Request {
         repair: Option<PathBuf>,
     },
     Transfer(Transfer),
+    Cluster(Tool),
     /// `--help` or `--version`.
     Print(String),
 }
@@ -43,6 +45,9 @@ pub(super) fn read(arguments: impl IntoIterator<Item = OsString>) -> Result<Requ
     }
     if let Some(transfer) = Transfer::read(&matches) {
         return transfer.map(Request::Transfer);
+    }
+    if let Some(tool) = Tool::read(&matches) {
+        return Ok(Request::Cluster(tool));
     }
     let given = Definition::all().filter_map(|definition| {
         let words: Vec<&str> = matches.get_many::<String>(definition.name)?.map(String::as_str).collect();
@@ -84,6 +89,7 @@ fn command() -> Command {
         .args(Definition::all().map(flag))
         .subcommand(check_command())
         .subcommands(Transfer::subcommands())
+        .subcommand(Tool::subcommand())
         .args_conflicts_with_subcommands(true)
         .disable_help_subcommand(true)
 }
@@ -189,6 +195,10 @@ fn explain(error: &clap::Error) -> Failure {
         ErrorKind::UnknownArgument | ErrorKind::InvalidSubcommand | ErrorKind::ArgumentConflict => Failure::new(
             format!("unexpected argument {argument:?} on the command line"),
             "give a setting as --NAME VALUE, and a file of settings first, or as --config FILE",
+        ),
+        ErrorKind::MissingSubcommand | ErrorKind::MissingRequiredArgument => Failure::new(
+            "`cluster` needs to be told what to do",
+            "almandine cluster demo, or almandine cluster rebalance HOST:PORT",
         ),
         _ => {
             let text = error.to_string();

@@ -4,7 +4,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use almandine_core::Cap;
 use almandine_core::durable::Policy;
-use almandine_protocol::{AccessSettings, ChangeError, Configuration, Limits, Monitoring, replication};
+use almandine_protocol::{AccessSettings, ChangeError, Configuration, Limits, Monitoring, cluster, replication};
 
 use super::layers::{Given, inert_warning};
 use super::rewrite::rewrite;
@@ -101,7 +101,13 @@ impl Configuration for LiveSettings {
     }
 
     fn note_primary(&self, primary: Option<&replication::Address>) {
-        self.current().replicaof = primary.cloned();
+        let mut settings = self.current();
+        // A node has that in its own file.
+        settings.replicaof = primary.filter(|_| !settings.cluster_enabled).cloned();
+    }
+
+    fn cluster(&self) -> cluster::Settings {
+        self.current().cluster()
     }
 
     fn access(&self) -> AccessSettings {
@@ -229,7 +235,7 @@ mod tests {
             ("Databases", "16", "can't set immutable config"),
             ("dir", ".", "can't set immutable config"),
             ("hz", "often", not_integer),
-            ("cluster-enabled", "yes", "there is no cluster mode"),
+            ("rdma-port", "1", "there is no RDMA"),
             ("loglevel", " notice", levels),
             ("maxclients", "+5", not_integer),
             ("maxclients", "05", not_integer),

@@ -7,7 +7,7 @@ use std::time::Duration;
 use almandine_core::Eviction;
 use almandine_core::durable::{Fsync, Policy};
 use almandine_object_store::{Address, CommitTier};
-use almandine_protocol::{AccessSettings, EVICTION_NAMES, EventClasses, Permission, replication};
+use almandine_protocol::{AccessSettings, EVICTION_NAMES, EventClasses, Permission, cluster, replication};
 
 use super::bind::{Addresses, BindAddress};
 use super::foreign::{self, FOREIGN};
@@ -358,7 +358,77 @@ settings! {
 
     /// After how many seconds without writes a primary shows that it lives
     repl_ping_replica_period: u64 = "repl-ping-replica-period", "10", Integer(1, i32::MAX as u64), Changeable;
+
+    /// Whether this server is a node of a cluster: yes or no
+    cluster_enabled: bool = "cluster-enabled", "no", Switch, Fixed;
+
+    /// The file in which the node keeps its id and what it knows of the cluster
+    cluster_config_file: Option<PathBuf> = "cluster-config-file", "nodes.conf", OptionalPath, Fixed;
+
+    /// The TCP port of the bus, on the same addresses; 0 is the clients' port plus 10000
+    cluster_port: u16 = "cluster-port", "0", Integer(0, u16::MAX), Fixed;
+
+    /// What other nodes must know; "" is masterauth, or else requirepass
+    cluster_secret: String = "cluster-secret", "", Secret, Changeable;
+
+    /// Whether the bus and MIGRATE use TLS: yes or no
+    tls_cluster: bool = "tls-cluster", "no", Switch, Changeable;
+
+    /// After how many silent milliseconds a node has failed; less than 400 counts as 400
+    cluster_node_timeout: u64 = "cluster-node-timeout", "15000", Integer(0, i64::MAX as u64), Changeable;
+
+    /// For how many milliseconds writes may wait for a replica to take over, or for slots to be handed over
+    cluster_manual_failover_timeout: u64 =
+        "cluster-manual-failover-timeout", "5000", Integer(1, i32::MAX as u64), Changeable;
+
+    /// Whether this replica takes over only when it is told to: yes or no
+    cluster_replica_no_failover: bool = "cluster-replica-no-failover", "no", Switch, Changeable;
+
+    /// A replica whose link has been down for so many node timeouts does not take over; 0 is no limit
+    cluster_replica_validity_factor: u32 =
+        "cluster-replica-validity-factor", "10", Integer(0, i32::MAX as u32), Changeable;
+
+    /// Whether the whole cluster is down while any slot has no primary: yes or no
+    cluster_require_full_coverage: bool = "cluster-require-full-coverage", "yes", Switch, Changeable;
+
+    /// Whether a node serves reads while the cluster is down: yes or no
+    cluster_allow_reads_when_down: bool = "cluster-allow-reads-when-down", "no", Switch, Changeable;
+
+    /// The same for shard channels
+    cluster_allow_pubsubshard_when_down: bool = "cluster-allow-pubsubshard-when-down", "yes", Switch, Changeable;
+
+    /// The address at which clients and nodes reach this one; "" is where the first node has reached it
+    cluster_announce_ip: String = "cluster-announce-ip", "", Host, Changeable;
+
+    /// The port that they are to use in place of `port`
+    cluster_announce_port: u16 = "cluster-announce-port", "0", Integer(0, u16::MAX), Changeable;
+
+    /// The same for tls-port
+    cluster_announce_tls_port: u16 = "cluster-announce-tls-port", "0", Integer(0, u16::MAX), Changeable;
+
+    /// The same for the bus
+    cluster_announce_bus_port: u16 = "cluster-announce-bus-port", "0", Integer(0, u16::MAX), Changeable;
+
+    /// The host name that clients are told
+    cluster_announce_hostname: String = "cluster-announce-hostname", "", Host, Changeable;
+
+    /// A name for this node in the others' logs
+    cluster_announce_human_nodename: String = "cluster-announce-human-nodename", "", Host, Changeable;
+
+    /// What redirects name: ip, hostname or unknown-endpoint
+    cluster_preferred_endpoint_type: Option<bool> =
+        "cluster-preferred-endpoint-type", "ip", Choice(ENDPOINT_NAMES), Changeable;
+
+    /// The most bytes that may wait for one other node; 0 is 256mb
+    cluster_link_sendbuf_limit: usize = "cluster-link-sendbuf-limit", "0", Memory(0, isize::MAX as usize), Changeable;
+
+    /// How many jobs that are over CLUSTER GETSLOTMIGRATIONS keeps
+    cluster_slot_migration_log_max_len: usize =
+        "cluster-slot-migration-log-max-len", "1000", Integer(0, i32::MAX as usize), Changeable;
 }
+
+const ENDPOINT_NAMES: &[(&str, Option<bool>)] =
+    &[("ip", Some(false)), ("hostname", Some(true)), ("unknown-endpoint", None)];
 
 const CHANNEL_DEFAULT_NAMES: &[(&str, bool)] = &[("resetchannels", false), ("allchannels", true)];
 
@@ -409,6 +479,45 @@ impl Settings {
             backlog_bytes: self.repl_backlog_size as u64,
             backlog_life: Duration::from_secs(self.repl_backlog_ttl),
             lag_bytes: self.client_output_buffer_limit.replica.hard_bytes as u64,
+        }
+    }
+
+    /// The port that the bus listens on, if there is such a one.
+    pub fn bus_port(&self) -> Option<u16> {
+        let own_port =
+            if (self.tls_cluster && self.tls_port != 0) || self.port == 0 { self.tls_port } else { self.port };
+        let derived = own_port.checked_add(cluster::BUS_OFFSET).filter(|_| own_port != 0);
+        Some(self.cluster_port).filter(|&port| port != 0).or(derived)
+    }
+
+    /// What goes for a node of a cluster.
+    pub fn cluster(&self) -> cluster::Settings {
+        let or = |announced: u16, own: u16| if announced != 0 { announced } else { own };
+        let secrets = [&self.cluster_secret, &self.masterauth, &self.requirepass];
+        cluster::Settings {
+            timeout: Duration::from_millis(self.cluster_node_timeout),
+            handover_timeout: Duration::from_millis(self.cluster_manual_failover_timeout),
+            ip: self.cluster_announce_ip.clone(),
+            hostname: self.cluster_announce_hostname.clone(),
+            name: self.cluster_announce_human_nodename.clone(),
+            ports: [
+                or(self.cluster_announce_port, self.port),
+                or(self.cluster_announce_tls_port, self.tls_port),
+                or(self.cluster_announce_bus_port, self.bus_port().unwrap_or(0)),
+            ],
+            replicates_by_tls: self.tls_replication,
+            secret: secrets.into_iter().find(|secret| !secret.is_empty()).cloned().unwrap_or_default(),
+            is_protected: self.protected_mode,
+            never_takes_over: self.cluster_replica_no_failover,
+            validity_factor: self.cluster_replica_validity_factor,
+            needs_all_slots: self.cluster_require_full_coverage,
+            link_bytes: self.cluster_link_sendbuf_limit,
+            kept_migrations: self.cluster_slot_migration_log_max_len,
+            preference: cluster::Preference {
+                names_hosts: self.cluster_preferred_endpoint_type,
+                reads_when_down: self.cluster_allow_reads_when_down,
+                publishes_when_down: self.cluster_allow_pubsubshard_when_down,
+            },
         }
     }
 

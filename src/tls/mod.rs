@@ -1,4 +1,4 @@
-//! The certificates for `tls-port`, and for the link to a primary. A connection keeps those that it began with, so a reload drops nobody.
+//! The certificates for `tls-port`, and for connections to other servers. A connection keeps those that it began with, so a reload drops nobody.
 
 mod outgoing;
 
@@ -21,8 +21,19 @@ use crate::settings::{ClientCertificates, Settings};
 /// A bundle of all public authorities has about 200 KB.
 const MAX_FILE_BYTES: u64 = 16 << 20;
 
-/// What new connections get: clients' if there is a `tls-port`, and a replica's own with `tls-replication`.
-pub struct Certificates(Mutex<(Option<Tls>, Option<Arc<ClientConfig>>)>);
+/// What new connections get.
+pub struct Certificates(Mutex<Configs>);
+
+#[derive(Default, Clone)]
+pub struct Configs {
+    /// If there is a `tls-port`.
+    pub for_clients: Option<Tls>,
+    /// With `tls-replication`.
+    pub to_primary: Option<Arc<ClientConfig>>,
+    /// With `tls-cluster`: for MIGRATE and the bus's calls, and in a cluster for the calls that it takes.
+    pub to_nodes: Option<Arc<ClientConfig>>,
+    pub for_nodes: Option<Arc<ServerConfig>>,
+}
 
 impl Certificates {
     pub fn load(settings: &Settings) -> Result<Self, Failure> {
@@ -35,23 +46,28 @@ impl Certificates {
     /// Reads the files again. After an error the old ones stay in use.
     pub fn reload(&self, settings: &Settings) -> Result<(), String> {
         let patience = Duration::from_secs(settings.tls_handshake_timeout);
-        let incoming = (settings.tls_port != 0).then(|| config(settings)).transpose()?;
-        let outgoing = settings.tls_replication.then(|| outgoing::config(settings)).transpose()?;
-        let next = (incoming.map(|config| Tls { config: Arc::new(config), patience }), outgoing.map(Arc::new));
+        let incoming = (settings.tls_port != 0).then(|| config(settings, settings.tls_auth_clients)).transpose()?;
+        let outgoing = (settings.tls_replication || settings.tls_cluster)
+            .then(|| outgoing::config(settings))
+            .transpose()?
+            .map(Arc::new);
+        let has_bus = settings.tls_cluster && settings.cluster_enabled;
+        let next = Configs {
+            for_clients: incoming.map(|config| Tls { config: Arc::new(config), patience }),
+            to_primary: outgoing.clone().filter(|_| settings.tls_replication),
+            to_nodes: outgoing.filter(|_| settings.tls_cluster),
+            for_nodes: has_bus.then(|| config(settings, ClientCertificates::Required)).transpose()?.map(Arc::new),
+        };
         *self.0.lock().unwrap_or_else(PoisonError::into_inner) = next;
         Ok(())
     }
 
-    pub fn current(&self) -> Option<Tls> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).0.clone()
-    }
-
-    pub fn for_primary(&self) -> Option<Arc<ClientConfig>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).1.clone()
+    pub fn current(&self) -> Configs {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
 }
 
-fn config(settings: &Settings) -> Result<ServerConfig, String> {
+fn config(settings: &Settings, asked: ClientCertificates) -> Result<ServerConfig, String> {
     let path = |setting: &Option<PathBuf>, if_none: &str| {
         setting.as_ref().map(|path| settings.dir.join(path)).ok_or(if_none.to_owned())
     };
@@ -60,7 +76,7 @@ fn config(settings: &Settings) -> Result<ServerConfig, String> {
     let (chain, key) = (read_certificates(&chain_file)?, read_key(&key_file)?);
 
     let provider = provider();
-    let verifier = if settings.tls_auth_clients == ClientCertificates::NotAskedFor {
+    let verifier = if asked == ClientCertificates::NotAskedFor {
         WebPkiClientVerifier::no_client_auth()
     } else {
         let file = path(
@@ -68,7 +84,7 @@ fn config(settings: &Settings) -> Result<ServerConfig, String> {
             "clients' certificates need tls-ca-cert-file; or set tls-auth-clients to no",
         )?;
         let builder = WebPkiClientVerifier::builder_with_provider(read_authorities(&file)?, Arc::clone(&provider));
-        let is_optional = settings.tls_auth_clients == ClientCertificates::Optional;
+        let is_optional = asked == ClientCertificates::Optional;
         if is_optional { builder.allow_unauthenticated() } else { builder }
             .build()
             .map_err(|error| error.to_string())?

@@ -1,4 +1,4 @@
-//! TLS from a replica to its primary.
+//! TLS to another server.
 
 use std::sync::Arc;
 
@@ -11,7 +11,7 @@ use super::{provider, read_authorities, read_certificates, read_key, versions};
 use crate::settings::Settings;
 
 pub(super) fn config(settings: &Settings) -> Result<ClientConfig, String> {
-    let authorities = settings.tls_ca_cert_file.as_ref().ok_or("tls-replication needs tls-ca-cert-file")?;
+    let authorities = settings.tls_ca_cert_file.as_ref().ok_or("TLS to another server needs tls-ca-cert-file")?;
     let verifier =
         WebPkiServerVerifier::builder_with_provider(read_authorities(&settings.dir.join(authorities))?, provider());
     let verifier = AnyName(verifier.build().map_err(|error| error.to_string())?);
@@ -27,7 +27,7 @@ pub(super) fn config(settings: &Settings) -> Result<ClientConfig, String> {
         (Some(chain), Some(key)) => builder
             .with_client_auth_cert(read_certificates(&settings.dir.join(chain))?, read_key(&settings.dir.join(key))?)
             .map_err(|error| format!("{} cannot be used with {}: {error}", key.display(), chain.display())),
-        _ => Err("tls-replication needs both a certificate and its key, or neither".into()),
+        _ => Err("TLS to another server needs both a certificate and its key, or neither".into()),
     }
 }
 

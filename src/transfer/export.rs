@@ -12,8 +12,8 @@ use rustix::fs::{CWD, RenameFlags, renameat_with};
 use rustix::io::Errno;
 
 use super::counted;
-use super::progress::{Display, Progress};
 use crate::failure::Failure;
+use crate::progress::{Display, Progress};
 
 /// Returns the lines to print.
 pub fn run(dir: &Path, file: &Path) -> Result<Vec<String>, Failure> {

@@ -11,8 +11,8 @@ use almandine_protocol::transfer::{Import, Imported};
 
 use super::counted;
 use super::origin::{Origin, RedisNames, changed_at, unreadable};
-use super::progress::{Display, Progress};
 use crate::failure::Failure;
+use crate::progress::{Display, Progress};
 
 /// Returns the lines to print.
 pub fn run(file: &Path, dir: &Path) -> Result<Vec<String>, Failure> {

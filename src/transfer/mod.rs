@@ -7,7 +7,6 @@ mod export;
 mod flags;
 mod import;
 mod origin;
-mod progress;
 
 use std::io::{self, Write};
 use std::path::PathBuf;

@@ -4,6 +4,7 @@ mod access;
 mod applications;
 mod blocking;
 mod clients;
+mod cluster;
 mod command_table;
 mod differential;
 mod frames;

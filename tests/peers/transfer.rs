@@ -290,8 +290,8 @@ fn valkey_and_redis_under_load_are_taken_over_live() {
         wait_until("a second has passed", || upper.run("EXISTS clock") == Value::Integer(0));
         // A consumer's times are not in the stream of commands, and a group's count of entries is not kept up by it.
         let ignored = ["seen-time", "active-time", "entries-read"];
-        let expected = data(&old, &ignored);
         assert_eq!(write_and_wait(&mut upper), Value::Integer(1), "{}", new.output());
+        let expected = data(&old, &ignored);
         assert_eq!([upper.figure("sync_full"), upper.figure("sync_partial_ok")], [1, 1]);
         assert_eq!(lower.run("REPLICAOF NO ONE"), Value::ok());
         assert_has(&data(&new, &ignored), &expected);

@@ -5,6 +5,7 @@ mod atomicity;
 mod bad_input;
 mod bitmap;
 mod blocking;
+mod cluster;
 mod connection;
 mod durability;
 mod embedding;

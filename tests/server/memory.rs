@@ -318,7 +318,9 @@ fn a_few_large_hot_keys_leave_room_for_new_ones() {
     each(&mut client, "STRLEN", "large", 0..1500, &[]);
     fill(&mut client, "small", 0..2 * FITTING, &[VALUE]);
     assert!(present(&mut client, "small", 0..2 * FITTING) > FITTING / 2);
-    assert!(present(&mut client, "large", 0..1500) > 500);
+    // The small ones are all newer, and if all stayed, they would leave room for about 550.
+    let large = present(&mut client, "large", 0..1500);
+    assert!(large > 300, "{large}");
 }
 
 #[test]

@@ -125,7 +125,7 @@ fn a_setting_without_effect_is_remembered_and_reported_once() {
     let mut client = server.client();
     assert_eq!([setting(&mut client, "hash-max-listpack-entries"), setting(&mut client, "hz")], ["9", "20"]);
     for _ in 0..2 {
-        assert_eq!(client.run("CONFIG SET hz 30 hll-sparse-max-bytes 2mb cluster-enabled no"), Value::ok());
+        assert_eq!(client.run("CONFIG SET hz 30 hll-sparse-max-bytes 2mb import-mode no"), Value::ok());
     }
     assert_eq!([setting(&mut client, "hll-sparse-max-bytes"), setting(&mut client, "hz")], ["2097152", "30"]);
     let log = server.stderr();

@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 use almandine_core::Busy;
 use almandine_core::durable::{Aside, Follower, Place, Staging, Standing};
 use almandine_protocol::Service;
-use almandine_protocol::replication::{CAPABILITY, IDENTITY, Settings};
+use almandine_protocol::replication::{CAPABILITY, IDENTITY, SHARD, Settings};
 use bytes::{Buf, Bytes, BytesMut};
 use futures::channel::oneshot;
 
@@ -133,12 +133,14 @@ impl Link {
     pub fn open(&mut self) {
         let Settings { user, password, announced_host, announced_port, .. } = self.node.state().settings.clone();
         let (port, identity) = (announced_port.to_string(), format!("{IDENTITY}{}", self.node.identity));
+        let shard = self.node.state().shard.as_ref().map(|terms| format!("{SHARD}{}", terms.shard));
         let login = if user.is_empty() { vec!["AUTH", &password] } else { vec!["AUTH", &user, &password] };
         let greetings = [
             Some(login).filter(|_| !password.is_empty()),
             Some(vec!["REPLCONF", "listening-port", &port]),
             Some(vec!["REPLCONF", "ip-address", &announced_host]).filter(|_| !announced_host.is_empty()),
             Some(vec!["REPLCONF", "capa", "eof", "capa", "psync2", "capa", CAPABILITY, "capa", &identity]),
+            shard.as_deref().map(|shard| vec!["REPLCONF", "capa", shard]),
             // Or Valkey would send a file that has no place for the expiries of fields. Redis refuses this one.
             Some(vec!["REPLCONF", "version", "9.1.0"]),
         ];

@@ -64,6 +64,17 @@ struct State {
     is_stopping: bool,
     /// As [`Replication::syncs`].
     syncs: [u64; 3],
+    shard: Option<ShardTerms>,
+}
+
+/// What a cluster asks of a node's replication.
+pub struct ShardTerms {
+    /// The id of its shard. A replica of another gets nothing here, so it never loses its data to a new node at an old address.
+    pub shard: String,
+    /// Whether it is in office. Until then a replica may have what it has lost.
+    pub feeds: bool,
+    /// While it has, the stream goes on, so that its offsets can be compared with theirs.
+    pub has_replicas: bool,
 }
 
 enum Order {
@@ -122,15 +133,16 @@ enum FailoverPhase {
 }
 
 impl Node {
-    /// Becomes the replication of a service that has yet to recover.
-    pub fn install(service: &Arc<Service>, clock: Clock) -> Arc<Self> {
-        let ((store, durability), settings) = (service.storage(), service.configuration().replication());
+    /// Becomes the replication of a service that has yet to recover. It follows `primary`, or else the one in the settings.
+    pub fn install(service: &Arc<Service>, primary: Option<Address>, clock: Clock) -> Arc<Self> {
+        let ((store, durability), mut settings) = (service.storage(), service.configuration().replication());
+        settings.primary = primary.or(settings.primary);
         let mut orders = VecDeque::new();
         if let Some(primary) = &settings.primary {
             store.begin_following();
             orders.push_back(Order::Follow(Some(primary.clone()), Box::new(|_| ())));
         }
-        let (failover, roster, is_adopting, awaits_log, is_stopping, syncs) = Default::default();
+        let (failover, roster, is_adopting, awaits_log, is_stopping, syncs, shard) = Default::default();
         let upstream = settings.primary.clone().map(Upstream::new);
         let state = State {
             settings: settings.clone(),
@@ -142,6 +154,7 @@ impl Node {
             awaits_log,
             is_stopping,
             syncs,
+            shard,
         };
         let node = Arc::new_cyclic(|own| Self {
             own: own.clone(),
@@ -168,6 +181,19 @@ impl Node {
 
     pub fn timeout(&self) -> Duration {
         self.state().settings.timeout
+    }
+
+    pub fn set_shard(&self, terms: ShardTerms) {
+        self.state().shard = Some(terms);
+    }
+
+    /// Whether it is a replica whose link is up.
+    pub fn is_linked(&self) -> bool {
+        self.state().upstream.as_ref().is_some_and(|upstream| upstream.stage == Stage::Up)
+    }
+
+    pub fn is_adopting(&self) -> bool {
+        self.state().is_adopting
     }
 
     fn share(&self) -> Arc<Self> {
@@ -289,6 +315,13 @@ impl Replication for Node {
     }
 
     fn attach(&self, petition: Petition) -> Result<Box<dyn Outlet>, &'static str> {
+        match (&self.state().shard, &petition.shard) {
+            (Some(_), _) if petition.hands_over => return Err("ERR FAILOVER not allowed in cluster mode."),
+            (own, Some(wanted)) if own.as_ref().is_none_or(|own| own.shard != *wanted || !own.feeds) => {
+                return Err("NOMASTERLINK Can't SYNC while not in office as that shard's primary");
+            }
+            _ => {}
+        }
         if !petition.hands_over {
             Self::check_source(&self.state())?;
             return Ok(Box::new(Feed::new(self.share(), petition, None)));

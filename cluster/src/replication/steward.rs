@@ -151,11 +151,13 @@ impl Steward {
 
     fn tick(&mut self) {
         self.ticked_at = self.node.now();
-        let life = self.node.update(|State { roster, upstream, settings, .. }| {
+        let life = self.node.update(|State { roster, upstream, settings, shard, .. }| {
             roster.wake_members();
             // Whoever has left is forgotten by that.
             roster.wake_waiting();
-            Some(settings.backlog_life).filter(|life| !life.is_zero() && roster.is_empty() && upstream.is_none())
+            let is_unused =
+                roster.is_empty() && upstream.is_none() && !shard.as_ref().is_some_and(|shard| shard.has_replicas);
+            Some(settings.backlog_life).filter(|life| !life.is_zero() && is_unused)
         });
         match life.filter(|_| self.node.durability.offset().is_some()) {
             Some(life) if self.ticked_at - *self.unused_since.get_or_insert(self.ticked_at) >= life => {

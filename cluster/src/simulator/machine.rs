@@ -13,9 +13,11 @@ use almandine_harness::disk::Disk;
 use almandine_harness::requests::{Command, words};
 use almandine_harness::{Contents, Value, encode};
 use almandine_protocol::replication::{Address, Settings};
-use almandine_protocol::{ChangeError, Configuration, Host, Limits, Line, Service, collections};
+use almandine_protocol::{ChangeError, Configuration, Host, Limits, Line, Service, cluster, collections};
 
 use super::now;
+use crate::council::Ledger;
+use crate::member::{Clerk, Member};
 use crate::replication::{Link, Links, Node, Steward};
 
 /// What outlives a process, as a file that is rewritten at each change would.
@@ -24,6 +26,8 @@ pub struct Setup {
     pub policy: Policy,
     pub cap: Cap,
     pub replication: Arc<Mutex<Settings>>,
+    /// For a node of a cluster, with its ledger.
+    pub cluster: Option<(cluster::Settings, Arc<Mutex<Vec<u8>>>)>,
 }
 
 impl Configuration for Setup {
@@ -50,7 +54,11 @@ impl Configuration for Setup {
     }
 
     fn note_primary(&self, primary: Option<&Address>) {
-        self.replication.lock().unwrap().primary = primary.cloned();
+        self.replication.lock().unwrap().primary = primary.filter(|_| self.cluster.is_none()).cloned();
+    }
+
+    fn cluster(&self) -> cluster::Settings {
+        self.cluster.clone().expect("it is a node").0
     }
 }
 
@@ -103,6 +111,7 @@ pub struct Process {
     driver: Driver,
     pub durability: Durability,
     pub service: Arc<Service>,
+    pub member: Option<(Arc<Member>, Clerk)>,
 }
 
 pub fn wire(commands: &[Command]) -> Vec<u8> {
@@ -124,11 +133,21 @@ impl Process {
         let (durability, mut keeper) =
             Durability::open(&store, Arc::new(disk.clone()), collections(), setup.policy.clone()).unwrap();
         let (service, _) = Service::new(store, durability.clone(), Box::new(setup.clone()), NonZeroUsize::MIN);
-        let node = Node::install(&service, Box::new(now));
+        let member = setup.cluster.as_ref().map(|(_, file)| {
+            let ledger = Some(file.lock().unwrap())
+                .filter(|text| !text.is_empty())
+                .map(|text| Ledger::from_text(&text).unwrap());
+            let member = Member::install(&service, ledger, fastrand::u64(..), Box::new(now), Box::new(|| ()));
+            *file.lock().unwrap() = member.state().council.ledger.to_text();
+            (Arc::clone(&member), Clerk::new(member, Arc::clone(&service)))
+        });
+        let node = member
+            .as_ref()
+            .map_or_else(|| Node::install(&service, None, Box::new(now)), |(member, _)| Arc::clone(&member.node));
         keeper.recover().unwrap();
         let (admin, steward) = (Line::open(&service), Steward::new(Arc::clone(&node), Arc::clone(&service)));
         let socket = Socket { node, service: Arc::clone(&service), uplink: None };
-        Self { admin, socket, steward, keeper, driver, durability, service }
+        Self { admin, socket, steward, keeper, driver, durability, service, member }
     }
 
     /// One step of one of its threads.

@@ -3,9 +3,12 @@
 //! A seed decides the requests, the faults and the order of all steps. `ALMANDINE_TEST_SEED` is the first seed and
 //! `ALMANDINE_TEST_SEEDS` their number. A single seed tells what it does.
 
+mod bus;
+mod cluster;
 mod machine;
 mod network;
 mod replication;
+mod scale;
 mod world;
 
 use std::cell::RefCell;

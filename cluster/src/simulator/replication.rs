@@ -83,7 +83,7 @@ fn setup(machine: usize, evicts: bool, random: &mut Rng) -> Setup {
         backlog_life: Duration::from_secs([2, 3600][random.usize(..2)]),
         ..Settings::default()
     };
-    Setup { policy, cap, replication: Arc::new(settings.into()) }
+    Setup { policy, cap, replication: Arc::new(settings.into()), cluster: None }
 }
 
 impl Run {

@@ -1,4 +1,4 @@
-//! Repeating a primary's entries in a store that clients read meanwhile.
+//! Repeating another server's entries in a store that clients use meanwhile: a primary's, or those of slots that are moving here.
 //!
 //! Each entry is one transaction here too, with the prefetch that requests get. What it does is not noted again: the entry
 //! itself goes to the ring, before its latches are let go.
@@ -12,8 +12,10 @@ use crate::coding::{Decoder, Malformed};
 use crate::epoch::Regime;
 use crate::oplog::{Body, Op, Place, Position, read_entry};
 use crate::record::Trailer;
+use crate::restraints::Restraint;
+use crate::slots::{Slots, slot_of};
 use crate::store::Shared;
-use crate::{Access, Batch, Busy, Error, Key, KeyHash, Kind, Session, Transaction};
+use crate::{Access, Batch, Busy, Database, Error, Key, KeyHash, Kind, Session, Transaction};
 
 /// What an entry means to the program around the store.
 pub enum Aside<'a> {
@@ -30,13 +32,14 @@ pub enum Aside<'a> {
     Sweep,
 }
 
-/// The one writer of a store that follows.
+/// The one writer of a store that follows, or of some slots.
 pub struct Follower {
     session: Session,
     collections: Arc<dyn Collections>,
     locks: Vec<(KeyHash, Access)>,
     /// The end of its last entry.
     end: Position,
+    slots: Option<Slots>,
 }
 
 /// An entry that has been read.
@@ -59,7 +62,13 @@ impl Follower {
             collections: Arc::clone(&durability.0.collections),
             locks: Vec::new(),
             end: Position::default(),
+            slots: None,
         }
+    }
+
+    /// For the entries of a [`Freight`](crate::slots::Freight), in a store that takes writes.
+    pub fn of_slots(durability: &Durability, slots: Slots) -> Self {
+        Self { slots: Some(slots), ..Self::new(durability) }
     }
 
     /// Repeats whole entries, and takes them off the front of `entries`. After `Busy` it can go on with the rest. After an error,
@@ -83,6 +92,10 @@ impl Follower {
                 }
                 group.push(Pending { ops, steps_end: steps.len(), rest: rest.0 });
             }
+            if self.slots.as_ref().is_some_and(|slots| !steps.iter().all(|&(key, step)| stays_within(slots, key, step)))
+            {
+                return Err(Unreplayable::Malformed);
+            }
             match panic::catch_unwind(AssertUnwindSafe(|| self.repeat_group(&steps, &group, entries, aside))) {
                 Ok(Ok(repeated)) => repeated?,
                 Ok(Err(Busy)) => return Ok(Err(Busy)),
@@ -100,8 +113,13 @@ impl Follower {
         aside: &mut dyn FnMut(Aside<'_>),
     ) -> Result<Result<(), Unreplayable>, Busy> {
         let mut batch = self.session.batch()?;
-        let (shared, oplog) = (batch.shared, batch.shared.oplog());
-        if !oplog.admits(self.end) {
+        let shared = batch.shared;
+        if self.slots.is_some() && shared.restraints.has(&[Restraint::Unwritable, Restraint::ReadOnly]) {
+            return Ok(Err(Unreplayable::Refused(Error::ReadOnly)));
+        }
+        let is_logged = || shared.epochs().regime().has(Regime::LOGS);
+        let oplog = (self.slots.is_none() || is_logged()).then(|| shared.oplog());
+        if let Some(oplog) = oplog.filter(|oplog| !oplog.admits(self.end)) {
             oplog.wake_writer();
             return Err(Busy);
         }
@@ -123,7 +141,7 @@ impl Follower {
                 _ => lock(&mut transaction, own, &mut self.locks)?,
             };
             // An entry that locks nothing is not held up by that.
-            if transaction.local.regime.has(Regime::PAUSES) {
+            if transaction.local.regime.has(Regime::PAUSES) || (oplog.is_none() && is_logged()) {
                 return Err(Busy);
             }
             for &(key, step) in own {
@@ -131,13 +149,15 @@ impl Follower {
                     return Ok(Err(disown(shared, error)));
                 }
             }
+            *entries = rest;
+            let Some(oplog) = oplog else { continue };
             let (regime, journal) = (transaction.local.regime, &mut transaction.local.journal);
             if regime.has(Regime::COMMITS) {
                 own.iter().for_each(|(key, _)| _ = journal.for_write(regime, (!is_sweeping).then(|| key.hash())));
             }
             journal.for_expiry().extend_from_slice(ops);
             journal.close(oplog, regime);
-            (self.end, *entries) = (journal.end, rest);
+            self.end = journal.end;
         }
         Ok(Ok(()))
     }
@@ -146,8 +166,20 @@ impl Follower {
 /// Half an entry is at no place of the primary's history, and no checkpoint or replica may take it for one.
 #[cold]
 fn disown(shared: &Shared, error: Unreplayable) -> Unreplayable {
-    shared.backlog.rename(shared.oplog().ring.tail(), |place| Place::fresh(place.offset));
+    shared.oplog.get().inspect(|oplog| shared.backlog.rename(oplog.ring.tail(), |place| Place::fresh(place.offset)));
     error
+}
+
+#[inline]
+fn stays_within(slots: &Slots, key: Key<'_>, step: Step<'_>) -> bool {
+    let is_about_key = match step {
+        Step::Plain(_) => true,
+        Step::Cold(_) => false,
+        Step::Stored(mut start) => {
+            matches!(Op::read(&mut start), Ok(Op { body: Body::Put(_) | Body::Edit { .. } | Body::Delete, .. }))
+        }
+    };
+    is_about_key && key.database() == Database::default() && slots.has(slot_of(key.bytes()))
 }
 
 /// Locks what an entry concerns. True if that is everything.

@@ -308,6 +308,7 @@ impl<'a, 'r> Recovery<'a, 'r> {
     pub(super) fn replay(&mut self, reader: &mut Reader, skips_old: bool) -> Result<Ending, Problem> {
         let (name, size) = (reader.head.name, reader.size);
         self.replayer.has_loaded = name.role == Role::Log;
+        self.replayer.count_cold_keys();
         let mut unfinished: Vec<u8> = Vec::new();
         let ending = loop {
             let Some(block) = reader.next().map_err(|error| Problem::File(name, error.into()))? else {

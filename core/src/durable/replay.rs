@@ -11,7 +11,7 @@ use crate::oplog::{Body, Op, Subject};
 use crate::record::Trailer;
 use crate::restraints::Restraint;
 use crate::store::Shared;
-use crate::tier::{Listing, Location, Segment, Spiller, Tier};
+use crate::tier::{Listing, Location, Segment, Spiller, Tier, read_names};
 use crate::{
     Access, Annex, Batch, Busy, Database, Entry, Error, Key, KeyHash, Kind, Object, Record, Session, Store, Transaction,
 };
@@ -82,6 +82,8 @@ pub struct Replayer<'a> {
     pub skipped: Option<u64>,
     /// The key of the last operation, if that was a part of a collection and `skipped` is counted.
     last_collection: Option<(Database, Vec<u8>)>,
+    /// The keys on disk whose slots have yet to be counted.
+    uncounted: Vec<Location>,
 }
 
 impl<'a> Replayer<'a> {
@@ -103,12 +105,14 @@ impl<'a> Replayer<'a> {
             has_new_keys: false,
             skipped: None,
             last_collection: None,
+            uncounted: Vec::new(),
         }
     }
 
     /// Empties the store, and sizes it for about so many keys.
     pub fn restart(&mut self, keys: u64) -> Result<(), Error> {
         self.overdue.clear();
+        self.uncounted.clear();
         *super::lock(&self.shared().annex) = Default::default();
         self.session.insist(|batch| {
             let mut everything = batch.lock_everything()?;
@@ -161,8 +165,23 @@ impl<'a> Replayer<'a> {
 
     fn apply_group(&mut self, mut group: &[(Key<'_>, Step<'_>)]) -> Result<(), Unreplayable> {
         let spills = self.shared().budget.spills();
-        let Self { session, collections, staged, spiller, has_loaded, overdue, has_new_keys, skipped, last_collection } =
-            self;
+        if spills && self.shared().census.get().is_some() {
+            let location =
+                |&(_, step): &(_, Step<'_>)| if let Step::Cold(location) = step { Some(location) } else { None };
+            self.uncounted.extend(group.iter().filter_map(location));
+        }
+        let Self {
+            session,
+            collections,
+            staged,
+            spiller,
+            has_loaded,
+            overdue,
+            has_new_keys,
+            skipped,
+            last_collection,
+            ..
+        } = self;
         spiller.iter_mut().filter(|_| spills).for_each(|spiller| spiller.make_room(*has_loaded));
         if let Some(&(key, step)) = group.last().filter(|_| skipped.is_some()) {
             let is_edit = |mut start| matches!(Op::read(&mut start), Ok(Op { body: Body::Edit { .. }, .. }));
@@ -224,8 +243,15 @@ impl<'a> Replayer<'a> {
         self.session.insist(|batch| Ok(batch.lock(key.hash(), Access::Write)?.delete(key))).map(drop)
     }
 
+    /// Reads the names of the checkpoint's keys on disk, if slots are counted. No log may have been replayed yet.
+    pub fn count_cold_keys(&mut self) {
+        let extents = self.session.insist(|batch| Ok(Arc::clone(&batch.tables().extents)));
+        read_names(&extents, mem::take(&mut self.uncounted), |space, name| self.shared().note_key(space, name, true));
+    }
+
     /// Lets things expire again, and removes those that have.
     pub fn finish(mut self) {
+        self.count_cold_keys();
         self.shared().restraints.set(Restraint::Replaying, false);
         for hashes in mem::take(&mut self.overdue).chunks(Batch::PREFETCH_KEYS) {
             self.session.insist(|batch| {

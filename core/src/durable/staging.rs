@@ -28,6 +28,7 @@ impl Staging {
         // The index grows by itself if it cannot be sized now.
         let _ = session.batch()?.lock_everything()?.make_room(keys.min(TRUSTED_KEYS));
         let has_opened = store.shared().spaces.open_shadows();
+        Database::all().filter(|_| has_opened).for_each(|database| store.shared().note_empty(database.shadow()));
         has_opened.then(|| Self(Replayer::on(session, &durability.0.collections, Some(Annex::default())))).ok_or(Busy)
     }
 

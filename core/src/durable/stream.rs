@@ -4,6 +4,7 @@
 //! its files, feeds replicas of its own and takes over by the same means as a primary.
 
 use std::sync::atomic::Ordering;
+use std::sync::mpsc::{self, Receiver};
 
 use super::keeper::Job;
 use super::{Done, Durability, HistoryId, Parcel, Place, Position, Retention, Staging, Tap};
@@ -52,10 +53,17 @@ impl Durability {
 
     /// Says how much of the stream may stay in memory. It is to be called again when the cap has changed.
     pub fn retain(&self, Retention { kept_bytes, lag_bytes }: Retention) {
-        let cap =
-            self.0.store.shared().budget.cap().map(|cap| cap.bytes).filter(|&bytes| bytes > 0).unwrap_or(u64::MAX);
-        let lag_bytes = lag_bytes.min((cap / LAG_SHARE).max(LEAST_LAG_BYTES));
-        self.backlog().retain(Retention { kept_bytes: kept_bytes.min(cap / KEPT_SHARE), lag_bytes });
+        let kept_bytes = kept_bytes.min(self.cap_bytes() / KEPT_SHARE);
+        self.backlog().retain(Retention { kept_bytes, lag_bytes: self.allowed_lag(lag_bytes) });
+    }
+
+    fn cap_bytes(&self) -> u64 {
+        self.0.store.shared().budget.cap().map(|cap| cap.bytes).filter(|&bytes| bytes > 0).unwrap_or(u64::MAX)
+    }
+
+    /// How much of so many bytes another server may take here by being behind.
+    pub fn allowed_lag(&self, bytes: u64) -> u64 {
+        bytes.min((self.cap_bytes() / LAG_SHARE).max(LEAST_LAG_BYTES))
     }
 
     /// Has all writes so far go to the taps without delay.
@@ -74,6 +82,13 @@ impl Durability {
         let (parcel, slot) = Parcel::new(self.clone(), goes_on);
         self.order(Job::Ship(slot));
         parcel
+    }
+
+    /// Asks for the stream from some moment on, and begins it if there is none.
+    pub fn tap(&self) -> Receiver<Result<Tap, String>> {
+        let (sender, receiver) = mpsc::channel();
+        self.order(Job::Tap(sender));
+        receiver
     }
 
     /// Asks for the stream to end, unless it is in use by then.

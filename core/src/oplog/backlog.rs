@@ -268,6 +268,11 @@ impl Tap {
         lock(&self.backlog.state).taps.contains_key(&self.number)
     }
 
+    /// Where its next entry begins, while it is open.
+    pub fn offset(&self) -> Option<u64> {
+        lock(&self.backlog.state).taps.get(&self.number).map(|&(offset, _)| offset)
+    }
+
     /// The next entries. `None` if it is no longer open.
     pub fn poll_next(&mut self, waker: &Waker) -> Poll<Option<Run>> {
         self.backlog.change(|State { taps, runs, place, .. }| {

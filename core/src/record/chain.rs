@@ -280,6 +280,12 @@ impl<'a> ChainMut<'a> {
 
     /// Removes the record at the cursor, which then is at none.
     pub fn remove(&mut self) {
+        self.current().inspect(|slot| self.scope.shared.note_key(slot.link().space(), slot.key(), false));
+        self.unlink();
+    }
+
+    /// As `remove`, for a key that lives on elsewhere.
+    pub(super) fn unlink(&mut self) {
         self.prepare();
         let Some(at) = self.at.take() else { return };
         let previous = at.header.link().previous();
@@ -329,6 +335,7 @@ impl<'a> ChainMut<'a> {
             return Err(error);
         }
         self.count(slot.shared(), 1);
+        self.scope.shared.note_key(space, key, true);
         copy(slot.into_value().expect("the value is inline"), value);
         self.head = Some(address.pack());
         self.at = Some(Position { address, header: Header::at(log, address), newer: None });
@@ -351,7 +358,13 @@ impl<'a> ChainMut<'a> {
                 self.count_contents(slot.shared(), 1);
                 displaced.into_iter().for_each(|heap| self.free(heap));
             }
-            None => self.write_new(space, key, contents, stamp, None)?,
+            None => {
+                let is_new = self.at.is_none();
+                self.write_new(space, key, contents, stamp, None)?;
+                if is_new {
+                    self.scope.shared.note_key(space, key, true);
+                }
+            }
         }
         self.arm(old_deadline, self.current().and_then(Slot::deadline));
         Ok(())

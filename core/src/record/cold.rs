@@ -46,6 +46,7 @@ impl ChainMut<'_> {
     /// As `remove_cold`, for a key whose time has passed.
     pub fn expire_cold(&mut self, location: Location, extent: &Extent, key: &[u8]) {
         self.local.note_expiry(self.scope, extent.class.space, key, crate::Change::Expired);
+        self.scope.shared.note_key(extent.class.space, key, false);
         self.remove_cold(location, extent);
     }
 
@@ -64,7 +65,7 @@ impl ChainMut<'_> {
     pub fn cool(&mut self, location: Location, extent: &Extent) -> Result<(), Error> {
         self.add_cold(location, extent)?;
         self.local.counters.evicted_heap_bytes.add(self.current().map_or(0, |slot| slot.heap_bytes()) as i64);
-        self.remove();
+        self.unlink();
         Ok(())
     }
 

@@ -39,7 +39,7 @@ pub use read::{Fetched, Read};
 use readers::Readers;
 pub(crate) use segment::Segment;
 pub use spiller::Spiller;
-pub(crate) use stowed::Stowed;
+pub(crate) use stowed::{Stowed, read_names};
 
 use crate::durable::{Collections, lock};
 use crate::epoch::Regime;

@@ -4,10 +4,11 @@ use std::sync::Arc;
 
 use super::frame::{Fault, Head, Source};
 use super::segment::Window;
-use super::{Catalogue, Extent, Location};
+use super::{Catalogue, Extent, Extents, Location};
 use crate::Database;
 use crate::checkpoint::Sink;
 use crate::coding::Decoder;
+use crate::database::Space;
 use crate::durable::about;
 use crate::oplog::{Code, Subject};
 
@@ -47,6 +48,24 @@ impl Stowed {
             )?;
         }
         Ok(true)
+    }
+}
+
+/// Shows `visit` the keys at these locations, but for any that cannot be read.
+pub fn read_names(extents: &Extents, mut locations: Vec<Location>, mut visit: impl FnMut(Space, &[u8])) {
+    locations.sort_unstable();
+    let groups = locations.chunk_by(|one, other| one.number() == other.number());
+    let mut groups: Vec<_> = groups.filter_map(|group| Some((extents.find(group[0])?, group))).collect();
+    groups.sort_unstable_by_key(|(extent, _)| (extent.segment.name.number, extent.layout.range.start));
+    let mut window = Window::default();
+    for (extent, group) in groups {
+        for location in group {
+            let (mut source, range) = (Source::File(&mut window), &extent.layout.range);
+            let frame = source.frame(&extent.segment, range.start + location.offset()..range.end).ok();
+            frame
+                .and_then(|frame| Head::read(frame.payload).ok())
+                .inspect(|(head, _)| visit(extent.class.space, head.key));
+        }
     }
 }
 

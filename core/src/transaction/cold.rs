@@ -183,6 +183,7 @@ impl Transaction<'_> {
         let is_absent = chain.current().is_none();
         if is_absent {
             chain.remove_cold(location, &extent);
+            chain.scope().shared.note_key(space, key.bytes(), false);
             chain.record(key.database(), key.bytes(), Written::Whole);
             chain.announce(key.database());
             chain.observe_write(key.database(), key.bytes(), true, false);

@@ -3,7 +3,7 @@
 use super::Transaction;
 use crate::oplog::{Code, Subject};
 use crate::restraints::Restraint;
-use crate::{Database, Kind, UnixMillis, record};
+use crate::{Database, Error, Key, Kind, UnixMillis, record};
 
 /// Nobody waits to publish. So a message is not passed on while the scribe is this far behind.
 const WAITING_BYTES: u64 = 64 << 20;
@@ -24,6 +24,18 @@ impl Transaction<'_> {
     #[inline]
     pub fn horizon(&self) -> UnixMillis {
         if self.is_repeating() { UnixMillis(0) } else { self.now() }
+    }
+
+    /// Writes the operations that make the key what it is, or that remove it.
+    pub(crate) fn describe(&self, key: Key<'_>, out: &mut Vec<u8>) -> Result<(), Error> {
+        match self.find(key)?.map(|slot| (Subject::of(key.database(), slot), slot)) {
+            Some((subject, slot)) => match slot.object() {
+                Some(object) => subject.write_object(object, out, |_| ()),
+                None => subject.write(Code::Put, slot.value(), out),
+            },
+            None => Subject::bare(key.database(), key.bytes()).begin(Code::Delete, out),
+        }
+        Ok(())
     }
 
     /// Has the replicas hear a message along with the transaction's writes, unless this store is one itself.

@@ -14,7 +14,7 @@ const SMALL_BYTES: u64 = 4 << 20;
 
 #[doc(hidden)]
 impl Transaction<'_> {
-    pub(super) fn check_alone(&self) -> Result<(), Error> {
+    pub(crate) fn check_alone(&self) -> Result<(), Error> {
         if self.locks.is_alone() { Ok(()) } else { Err(Error::NotLocked) }
     }
 
@@ -61,7 +61,14 @@ impl Transaction<'_> {
     }
 
     fn renew(&mut self, mut databases: Vec<Database>) -> Result<(), Error> {
-        databases.retain(|&database| self.count(database).keys > 0 && !self.scope.shared.spaces.renew(database));
+        let shared = self.scope.shared;
+        databases.retain(|&database| {
+            let is_empty = self.count(database).keys == 0 || shared.spaces.renew(database);
+            if is_empty {
+                shared.note_empty(database);
+            }
+            !is_empty
+        });
         if databases.is_empty() { Ok(()) } else { self.empty_now(&databases) }
     }
 
@@ -77,6 +84,7 @@ impl Transaction<'_> {
             cursor = self.scope.tables.index.after(cursor);
             if cursor == Cursor::START {
                 set_retired(false);
+                databases.iter().for_each(|&database| self.scope.shared.note_empty(database));
                 return Ok(());
             }
         }
@@ -104,6 +112,7 @@ impl Transaction<'_> {
         shared.tables.replace(pin, tables);
         self.scope.tables = shared.tables.get(pin);
         shared.tally.forget_contents();
+        Database::all().for_each(|database| shared.note_empty(database));
         shared.wake_driver();
         Ok(())
     }

@@ -152,7 +152,7 @@ impl Selector {
     }
 
     fn add_command(&mut self, allows: bool, name: &[u8], table: &Table) -> Result<(), &'static str> {
-        // Users that come from Redis name commands, such as CLUSTER, that only give an error here.
+        // Users that come from Redis may name commands that only give an error here.
         let find = |name: &[u8]| {
             table.find_listed(name).map(|listed| listed.command).or_else(|| table.find(name)).ok_or(UNKNOWN)
         };

@@ -39,6 +39,8 @@ bitflags! {
         const READS_HERE = 1 << 5;
         /// It has an outlet.
         const REPLICA = 1 << 6;
+        /// Its next command may use a slot that is on its way here.
+        const ASKING = 1 << 7;
     }
 }
 
@@ -52,19 +54,20 @@ pub struct Endpoints {
     pub local: String,
     /// Whether it is a Unix socket.
     pub is_unix: bool,
+    pub(crate) is_tls: bool,
 }
 
 impl Endpoints {
     /// Those of a TCP connection.
     pub fn tcp(peer: std::net::SocketAddr, local: std::net::SocketAddr) -> Self {
-        Self { peer: peer.to_string(), local: local.to_string(), is_unix: false }
+        Self { peer: peer.to_string(), local: local.to_string(), is_unix: false, is_tls: false }
     }
 
     /// Those of a connection to the Unix socket at `path`.
     pub fn unix(path: &std::path::Path) -> Self {
         // A space or a line break in the path would end its field in CLIENT LIST.
         let name = format!("{}:0", path.as_os_str().as_encoded_bytes().escape_ascii()).replace(' ', r"\x20");
-        Self { peer: name.clone(), local: name, is_unix: true }
+        Self { peer: name.clone(), local: name, is_unix: true, is_tls: false }
     }
 
     /// Those of a transport that the program around the server has attached.
@@ -125,6 +128,7 @@ pub struct Candidate {
     pub host: Option<String>,
     pub port: u16,
     pub identity: Option<u64>,
+    pub shard: Option<String>,
     pub takes_our_stream: bool,
     pub takes_unsized_files: bool,
     pub outlet: Option<Box<dyn Outlet>>,
@@ -149,7 +153,7 @@ impl Client {
 
     /// One that only keeps another's place.
     pub fn blank() -> Self {
-        let endpoints = Endpoints { peer: String::new(), local: String::new(), is_unix: false };
+        let endpoints = Endpoints { peer: String::new(), local: String::new(), is_unix: false, is_tls: false };
         Self::new(Arc::new(Handle::new(0, endpoints, -1)))
     }
 

@@ -147,7 +147,7 @@ fn greet(Call { reply, client, service, .. }: &mut Call<'_>) {
     reply.integer(client.handle.id as i64);
     for text in [
         "mode",
-        "standalone",
+        service.mode(),
         "role",
         if service.posture().primary.is_some() { "replica" } else { "master" },
         "modules",

@@ -34,7 +34,8 @@ const fn flush(name: &'static str, run: fn(&mut Call<'_>) -> Outcome) -> Command
 pub(super) fn database_argument(call: &Call<'_>, position: usize) -> Result<Database, CommandError> {
     const TOO_WIDE: CommandError =
         CommandError::Fixed("ERR value is out of range, value must between -2147483648 and 2147483647");
-    numbered(i32::try_from(call.integer(position)?).map_err(|_| TOO_WIDE)?)
+    let number = i32::try_from(call.integer(position)?).map_err(|_| TOO_WIDE)?;
+    numbered(if number > 0 && call.service.is_clustered() { -1 } else { number })
 }
 
 fn numbered(number: i32) -> Result<Database, CommandError> {
@@ -42,11 +43,12 @@ fn numbered(number: i32) -> Result<Database, CommandError> {
 }
 
 fn dbsize(call: &mut Call<'_>) -> Outcome {
-    call.reply.count(call.store.count(call.client.database).keys as usize);
+    call.reply.count(call.store.count(call.client.database).keys.saturating_sub(call.hidden_keys()) as usize);
     Ok(())
 }
 
 fn swapdb(call: &mut Call<'_>) -> Outcome {
+    call.refuse_in_cluster("ERR SWAPDB is not allowed in cluster mode")?;
     let number = |position: usize| i32::try_from(parse_integer(call.args[position])?).ok();
     let first = number(1).ok_or(CommandError::Fixed("ERR invalid first DB index"))?;
     let second = number(2).ok_or(CommandError::Fixed("ERR invalid second DB index"))?;

@@ -4,6 +4,7 @@ mod acl;
 mod arguments;
 mod bitmap;
 mod client;
+mod cluster;
 mod commandlog;
 mod config;
 mod connection;
@@ -60,6 +61,7 @@ pub const FAMILIES: &[Family] = &[
     Family { group: "pubsub", commands: &[pubsub::COMMANDS] },
     Family { group: "scripting", commands: script::COMMANDS },
     Family { group: "connection", commands: &[connection::COMMANDS, client::COMMANDS] },
+    Family { group: "cluster", commands: &[cluster::COMMANDS] },
     Family {
         group: "server",
         commands: &[

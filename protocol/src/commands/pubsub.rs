@@ -106,15 +106,27 @@ fn unsubscribe(call: &mut Call<'_>, topic: Topic) -> Outcome {
     Ok(())
 }
 
+/// To the replicas, or in a cluster, by way of its bus. A publisher that outruns the bus waits, if it can.
+fn pass_on(call: &mut Call<'_>, sort: u8) -> Outcome {
+    let (channel, message) = (call.args[1], call.args[2]);
+    match call.service.membership.get() {
+        None => call.store.pass_on(sort, channel, message),
+        Some(membership) if membership.cluster.publish(sort == TO_SHARD, channel, message) => {}
+        Some(_) if call.may_wait() => return Err(CommandError::Busy),
+        Some(_) => return Err(CommandError::Fixed("ERR too many messages wait for the cluster's bus")),
+    }
+    Ok(())
+}
+
 fn publish(call: &mut Call<'_>) -> Outcome {
-    call.store.pass_on(TO_CHANNEL, call.args[1], call.args[2]);
+    pass_on(call, TO_CHANNEL)?;
     call.reply.count(call.service.hub.topics.publish(call.args[1], call.args[2]));
     call.collect_own_mail();
     Ok(())
 }
 
 fn spublish(call: &mut Call<'_>) -> Outcome {
-    call.store.pass_on(TO_SHARD, call.args[1], call.args[2]);
+    pass_on(call, TO_SHARD)?;
     call.reply.count(call.service.hub.topics.publish_to_shard(call.args[1], call.args[2]));
     call.collect_own_mail();
     Ok(())

@@ -1,4 +1,4 @@
-//! Replication's commands, and what clients ask about a cluster, as a server outside one answers it.
+//! Replication's commands.
 
 use std::sync::Arc;
 use std::task::Poll;
@@ -8,7 +8,7 @@ use almandine_core::durable::HistoryId;
 
 use crate::clients::{ReplyMode, Traits};
 use crate::dispatch::{Call, Categories, Command, CommandError, Flags, Outcome, Timeout};
-use crate::replication::{Address, CAPABILITY, Handover, IDENTITY, Outlet, Petition, Replication, Role};
+use crate::replication::{Address, CAPABILITY, Handover, IDENTITY, Outlet, Petition, Replication, Role, SHARD};
 use crate::resp::parse_integer;
 
 const FOLLOWS: &[Flags] = &[Flags::ADMIN, Flags::NOSCRIPT, Flags::STALE, Flags::NO_ASYNC_LOADING];
@@ -39,8 +39,6 @@ pub const COMMANDS: &[Command] = &[
     switch("readonly", |call| read_here(call, true))
         .summary("Has a replica serve this client's reads, and not redirect them."),
     switch("readwrite", |call| read_here(call, false)).summary("Undoes READONLY."),
-    Command::new("cluster", -2, no_cluster).flags(&[Flags::LOADING]).unlisted(),
-    Command::new("asking", 1, no_cluster).unlisted(),
 ];
 
 const fn switch(name: &'static str, run: fn(&mut Call<'_>) -> Outcome) -> Command {
@@ -51,10 +49,6 @@ fn read_here(call: &mut Call<'_>, is_on: bool) -> Outcome {
     call.client.traits.set(Traits::READS_HERE, is_on);
     call.reply.ok();
     Ok(())
-}
-
-fn no_cluster(_: &mut Call<'_>) -> Outcome {
-    Err(CommandError::Fixed("ERR This instance has cluster support disabled"))
 }
 
 pub fn replication<'a>(call: &Call<'a>) -> Result<&'a Arc<dyn Replication>, CommandError> {
@@ -71,6 +65,7 @@ fn port(text: &[u8]) -> Option<u16> {
 }
 
 fn replicaof(call: &mut Call<'_>) -> Outcome {
+    call.refuse_in_cluster("ERR REPLICAOF not allowed in cluster mode.")?;
     let primary = match call.args[1..] {
         [no, one] if no.eq_ignore_ascii_case(b"no") && one.eq_ignore_ascii_case(b"one") => None,
         _ => Some(Address {
@@ -99,6 +94,7 @@ fn replicaof(call: &mut Call<'_>) -> Outcome {
 }
 
 fn failover(call: &mut Call<'_>) -> Outcome {
+    call.refuse_in_cluster("ERR FAILOVER not allowed in cluster mode. Use CLUSTER FAILOVER command instead.")?;
     let (mut handover, mut position) = (Handover::default(), 1);
     let aborts = matches!(call.args[1..], [word] if word.eq_ignore_ascii_case(b"abort"));
     while let Some(word) = call.args.get(position).filter(|_| !aborts) {
@@ -148,6 +144,9 @@ fn replconf(call: &mut Call<'_>) -> Outcome {
             let identity =
                 value.strip_prefix(IDENTITY.as_bytes()).and_then(|digits| str::from_utf8(digits).ok()?.parse().ok());
             candidate.identity = identity.or(candidate.identity);
+            if let Some(shard) = value.strip_prefix(SHARD.as_bytes()).filter(|shard| shard.len() <= 40) {
+                candidate.shard = Some(String::from_utf8_lossy(shard).into());
+            }
             candidate.takes_our_stream |= value == CAPABILITY.as_bytes();
             candidate.takes_unsized_files |= value.eq_ignore_ascii_case(b"eof");
         } else if is("rdb-filter-only") {
@@ -177,6 +176,7 @@ fn psync(call: &mut Call<'_>) -> Outcome {
         hands_over: call.args.get(3).is_some_and(|word| word.eq_ignore_ascii_case(b"failover")),
         is_forced: call.args.get(4).is_some_and(|word| word.eq_ignore_ascii_case(b"force")),
         identity: candidate.identity,
+        shard: candidate.shard.clone(),
     };
     feed(call, |replication| replication.attach(petition))
 }

@@ -102,9 +102,9 @@ pub(super) fn parse_cursor(text: &[u8]) -> Result<u64, CommandError> {
 fn scan(call: &mut Call<'_>) -> Outcome {
     let start = Cursor(parse_cursor(call.args[1])?);
     let options = ScanOptions::parse(&call.args[2..], None)?;
-    let mut names = Words::default();
+    let (mut names, is_visible) = (Words::default(), call.visibility());
     let Cursor(next) = call.store.list(call.client.database, start, options.count, |key| {
-        if options.select(key) {
+        if options.select(key) && is_visible(key.name) {
             names.push(key.name);
         }
     })??;
@@ -117,14 +117,14 @@ fn scan(call: &mut Call<'_>) -> Outcome {
 /// It lets other clients go on whenever it waits for the disk.
 fn keys(call: &mut Call<'_>) -> Outcome {
     let (database, pattern, cap) = (call.client.database, call.args[1], call.limits.cap.bytes);
-    let mut listing = call.client.listing.take().unwrap_or_default();
+    let (mut listing, is_visible) = (call.client.listing.take().unwrap_or_default(), call.visibility());
     // Other databases share the index, so the walk ends as soon as it has seen all of this one.
     let mut unseen = call.store.count(database).keys as usize;
     while unseen > 0 {
         let Listing { cursor, names, .. } = &mut *listing;
         let step = call.store.list(database, *cursor, unseen, |key| {
             unseen = unseen.saturating_sub(1);
-            if glob::matches(pattern, key.name) {
+            if glob::matches(pattern, key.name) && is_visible(key.name) {
                 names.push(key.name);
             }
         });
@@ -147,9 +147,9 @@ fn keys(call: &mut Call<'_>) -> Outcome {
 /// Draws among several neighbours, since the first key after a random place is most often one that follows a gap.
 fn randomkey(call: &mut Call<'_>) -> Outcome {
     const CANDIDATES: usize = 16;
-    let database = call.client.database;
+    let (database, is_visible) = (call.client.database, call.visibility());
     // Even an empty database is scanned, so that the reply waits for the log to have what emptied it.
-    let wanted = (call.store.count(database).keys as usize).clamp(1, CANDIDATES);
+    let wanted = (call.store.count(database).keys.saturating_sub(call.hidden_keys()) as usize).clamp(1, CANDIDATES);
     let mut seen: Vec<KeyHash> = Vec::new();
     let mut chosen: Option<Vec<u8>> = None;
     let resumed = call.client.listing.take().map(|listing| (listing.cursor, listing.ends_reached));
@@ -159,7 +159,7 @@ fn randomkey(call: &mut Call<'_>) -> Outcome {
         let step = call.store.list(database, cursor, wanted - seen.len(), |key| {
             let hash = call.store.key(database, key.name).hash();
             // A full bucket can bring many more. The walk ends there, so only earlier ones can come twice.
-            if !seen.iter().take(CANDIDATES).any(|&earlier| earlier == hash) {
+            if is_visible(key.name) && !seen.iter().take(CANDIDATES).any(|&earlier| earlier == hash) {
                 seen.push(hash);
                 if fastrand::usize(..seen.len()) == 0 {
                     key.name.clone_into(chosen.get_or_insert_default());

@@ -101,6 +101,7 @@ fn shutdown(call: &mut Call<'_>) -> Outcome {
         return Err(CommandError::Fixed("ERR No shutdown in progress."));
     }
     if failover {
+        call.refuse_in_cluster("ERR SHUTDOWN FAILOVER is not supported. Send CLUSTER FAILOVER to a replica first")?;
         return Err(CommandError::Fixed("ERR SHUTDOWN FAILOVER is only supported in cluster mode."));
     }
     let running = &call.service.scripts.running;

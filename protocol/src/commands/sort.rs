@@ -3,6 +3,7 @@
 //! Which those keys are shows only as it runs. So it looks for them among its locks, and asks to run again with any that
 //! are missing.
 
+use almandine_core::slots::{slot_of, tag_of};
 use almandine_core::{Database, KeyHash, Kind, Record};
 
 use crate::dispatch::{
@@ -129,6 +130,12 @@ impl<'a> Pattern<'a> {
     }
 }
 
+/// Whether a pattern may name a key in another slot than that of `key`.
+fn may_stray(pattern: &[u8], key: &[u8]) -> bool {
+    let Pattern::Named { before, .. } = Pattern::parse(pattern) else { return false };
+    tag_of(before).is_none() || slot_of(before) != slot_of(key)
+}
+
 struct Options<'a> {
     direction: Direction,
     is_alpha: bool,
@@ -161,6 +168,14 @@ impl<'a> Options<'a> {
                     let name = if word == Word::By { "BY" } else { "GET" };
                     return Err(CommandError::new(format!(
                         "ERR {name} option of SORT denied due to insufficient ACL permissions."
+                    )));
+                }
+                word @ (Word::By | Word::Get)
+                    if call.service.is_clustered() && may_stray(call.args[at], call.args[1]) =>
+                {
+                    let name = if word == Word::By { "BY" } else { "GET" };
+                    return Err(CommandError::new(format!(
+                        "ERR {name} option of SORT denied in Cluster mode when keys formed by the pattern may be in different slots."
                     )));
                 }
                 Word::By => options.by = Pattern::parse(call.args[at]),

@@ -21,7 +21,9 @@ fn every_command_that_writes_is_sent() {
     let commands = table.listed().flat_map(|listed| listed.command.subcommands.iter().chain([listed.command]));
     // The model knows of keys alone, and there is no other server.
     let writers = commands.filter(|command| {
-        command.flags.contains(Flags::WRITE) && !command.name.starts_with("function|") && command.name != "migrate"
+        command.flags.contains(Flags::WRITE)
+            && !command.name.starts_with("function|")
+            && !["migrate", "restore-asking"].contains(&command.name)
     });
     assert_eq!(writers.map(|command| command.name).filter(|&name| !sent.contains(name)).collect::<Vec<_>>(), [""; 0]);
 }

@@ -20,6 +20,10 @@ pub struct Restriction {
     is_busy: bool,
     is_paused: bool,
     is_replicated: bool,
+    /// In a cluster, with whether the node's lease has run out.
+    routing: Option<bool>,
+    /// Whether that is all.
+    only_routes: bool,
 }
 
 impl Restriction {
@@ -33,7 +37,11 @@ impl Restriction {
         let (is_paused, is_limited) =
             (service.pause.may_be_on(), !client.subscriptions.is_empty() | client.login.is_restricted());
         let is_restricted = (standing != Standing::Open) | is_capped | is_busy | is_paused | is_limited | is_replicated;
-        (is_restricted && !client.traits.contains(Traits::REPEATS)).then_some(Self {
+        let membership = service.membership.get().filter(|_| standing != Standing::Loading);
+        let routing = membership.map(|membership| membership.has_lapsed(store.now()));
+        ((is_restricted | routing.is_some()) && !client.traits.contains(Traits::REPEATS)).then_some(Self {
+            routing,
+            only_routes: !is_restricted,
             standing,
             is_capped,
             is_busy,
@@ -57,7 +65,8 @@ impl Call<'_> {
     #[inline(never)]
     fn admit_restricted_request(&mut self, restriction: Restriction, command: &Command) -> Result<(), CommandError> {
         (self.permit_request(command))
-            .and_then(|()| self.admit_restricted(restriction, command))
+            .and_then(|()| restriction.routing.map_or(Ok(()), |has_lapsed| self.route_request(command, has_lapsed)))
+            .and_then(|()| if restriction.only_routes { Ok(()) } else { self.admit_restricted(restriction, command) })
             .map_err(|error| self.reject(Some(command), error))
     }
 
@@ -159,6 +168,7 @@ impl Call<'_> {
         let is_sent_on =
             flags.contains(Flags::WRITE) || (flags.contains(Flags::READONLY) && !traits.contains(Traits::READS_HERE));
         if traits.contains(Traits::FOLLOWS_REDIRECTS)
+            && !self.service.is_clustered()
             && is_sent_on
             && let Some(primary) = self.service.posture().primary
         {

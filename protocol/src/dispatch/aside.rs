@@ -8,7 +8,8 @@ use almandine_core::tier::Faults;
 use almandine_core::{Access, Busy, KeyHash};
 use futures::FutureExt;
 
-use super::{Call, Command, Deferred, Dispatcher, Halt, Outcome, take_turn};
+use super::routing::TRY_AGAIN;
+use super::{Call, Command, CommandError, Deferred, Dispatcher, Halt, Outcome, take_turn};
 use crate::clients::ReplyMode;
 use crate::lane::{Aside, Job, Stop};
 
@@ -99,18 +100,20 @@ impl<'a> Call<'a> {
     pub(crate) fn lock(&mut self, keys: &[(KeyHash, Access)], reach: Reach) -> Outcome {
         if !self.may_wait() {
             self.extend_patiently(keys, reach);
-            return Ok(());
+            return self.check_transit().map_err(|error| if error == CommandError::Busy { TRY_AGAIN } else { error });
         }
         match reach {
             Reach::Keys => self.store.give_way().and_then(|()| self.store.lock_many(keys))?,
             Reach::Roaming => self.store.lock_roaming(keys)?,
             Reach::Everything => {
                 self.lane().leave_group(&self.store);
-                return Ok(self.store.lock_everything(keys)?);
+                self.store.lock_everything(keys)?;
+                return self.check_transit();
             }
         }
         take_turn(&mut self.store, keys)?;
-        Ok(self.store.check_fetched(keys).map(drop)?)
+        self.store.check_fetched(keys)?;
+        self.check_transit()
     }
 
     /// Adds to the locks, as far as they may grow.

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use almandine_core::{Key, Transaction};
 
+use super::routing::Transit;
 use super::{Command, CommandError, Events, Keyspace};
 use crate::acl::Context;
 use crate::clients::Client;
@@ -35,6 +36,7 @@ pub struct Call<'a> {
     /// Whether each command is to be timed, and shown to the monitors.
     pub(super) is_watched: bool,
     pub(super) origin: Context,
+    pub(super) transit: Option<Box<Transit>>,
 }
 
 /// What a call is for until it is given its command.
@@ -60,6 +62,7 @@ impl<'a> Call<'a> {
             events,
             is_watched: service.recorder.looks_at_all(0),
             origin: Context::Client,
+            transit: None,
             store,
             reply,
             client,

@@ -47,6 +47,8 @@ bitflags! {
         const SKIP_MONITOR = 1 << 15;
         /// A request may have no key.
         const NO_MANDATORY_KEYS = 1 << 16;
+        /// In a cluster, it runs as if ASKING had come before it.
+        const ASKING = 1 << 17;
     }
 
     /// Redis's ACL categories.

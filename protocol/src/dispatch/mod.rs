@@ -1,7 +1,7 @@
 //! The command table, and the one dispatcher that every request goes through.
 //!
 //! A command is a plain function. All that is common to commands happens here, from the command's table entry:
-//! choosing the subcommand, checking the arity, the client's rights and the store's standing, making room, queueing inside MULTI, locking,
+//! choosing the subcommand, checking the arity, the client's rights, the keys' slot and the store's standing, making room, queueing inside MULTI, locking,
 //! turning a failure into a reply, notifying, and serving the blocked clients that a write concerns.
 
 mod admission;
@@ -19,6 +19,7 @@ mod nested;
 mod permission;
 mod record;
 mod replay;
+mod routing;
 mod table;
 mod wait;
 
@@ -101,6 +102,9 @@ impl<'a> Dispatcher<'a> {
             false => self.run(request.command).or_else(|error| self.recover(request.command, mark, error)),
             true => self.dispatch_in_multi(request.command),
         };
+        if self.call.client.traits.contains(Traits::ASKING) && !matches!(flow, Err(Halt::Busy | Halt::Again)) {
+            self.call.end_asking(request.command);
+        }
         let Call { store, reply, client, limits, .. } = &mut self.call;
         store.unlock();
         if client.reply_mode != ReplyMode::On && flow != Err(Halt::Busy) {
@@ -131,7 +135,9 @@ impl<'a> Dispatcher<'a> {
             }
             Locking::Nothing => {}
             Locking::Own if self.call.aside.is_none() => return Err(CommandError::NeedsLane),
-            Locking::Own => self.call.make_room_in_lane()?,
+            Locking::Own => {
+                return self.call.make_room_in_lane().map_err(CommandError::from).and_then(|()| self.call.run());
+            }
             Locking::Everything => self.call.store.lock_everything(&[])?,
             Locking::Keys => {
                 self.locks.clear();
@@ -139,6 +145,7 @@ impl<'a> Dispatcher<'a> {
                 self.lock_keys()?;
             }
         }
+        self.call.check_transit()?;
         self.call.run()
     }
 
@@ -186,7 +193,9 @@ impl<'a> Dispatcher<'a> {
                 CommandError::NeedsKeys(_) => self.call.store.lock_everything(self.locks).map_err(CommandError::from),
                 _ => break,
             };
-            let Err(next) = locked.and_then(|()| self.call.run()) else { return Ok(()) };
+            let Err(next) = locked.and_then(|()| self.call.check_transit()).and_then(|()| self.call.run()) else {
+                return Ok(());
+            };
             error = next;
         }
         self.refuse(named, &error);

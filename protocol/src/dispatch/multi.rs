@@ -8,9 +8,11 @@ use std::time::Instant;
 use almandine_core::{Access, Batch, Busy, KeyHash};
 
 use super::{
-    Call, Command, CommandError, Dispatcher, Flags, Halt, Locking, Patience, add_locks, report, resolve, take_turn,
+    Call, Command, CommandError, Dispatcher, Flags, Halt, Locking, Outcome, Patience, add_locks, report, resolve,
+    take_turn,
 };
 use crate::acl::Context;
+use crate::cluster::Intent;
 use crate::resp::Words;
 
 /// A client keeps this much memory from one transaction to the next.
@@ -169,11 +171,13 @@ impl Dispatcher<'_> {
             State::Spoiled => Err(SPOILED),
             // The store's standing may have changed since the requests were queued.
             _ if self.restriction.is_none() => Ok(()),
-            _ => (self.call.permit_request(exec).and_then(|()| self.call.admit(self.restriction, exec)))
-                .and_then(|()| {
-                    multi.requests.iter().try_for_each(|(command, _)| self.call.admit(self.restriction, command))
-                })
-                .map_err(|error| if error == CommandError::Busy { error } else { aborted(&error) }),
+            _ => self.route_queue(&multi).and_then(|()| {
+                (self.call.permit_request(exec).and_then(|()| self.call.admit(self.restriction, exec)))
+                    .and_then(|()| {
+                        multi.requests.iter().try_for_each(|(command, _)| self.call.admit(self.restriction, command))
+                    })
+                    .map_err(|error| if error == CommandError::Busy { error } else { aborted(&error) })
+            }),
         };
         let tally = self.call.store.place.tallies.of(exec);
         let began = (self.call.is_watched || multi.ends_group || tally.is_due()).then(Instant::now);
@@ -197,15 +201,27 @@ impl Dispatcher<'_> {
         if ends_group { Err(Halt::Last) } else { Ok(()) }
     }
 
+    fn route_queue(&mut self, multi: &Multi) -> Outcome {
+        if !self.call.service.is_clustered() {
+            return Ok(());
+        }
+        let arguments = multi.words.list();
+        let mut rest = &arguments[..];
+        let requests =
+            multi.requests.iter().map(|&(command, len)| (command, rest.split_off(..len).expect("the counts add up")));
+        self.call.route_all(&requests.collect::<Vec<_>>(), Intent::empty())
+    }
+
     #[inline]
     fn run_queue(&mut self, multi: &Multi) -> Result<(), Busy> {
         if multi.needs_lane {
             self.call.make_room_in_lane()?;
         }
-        let (Call { reply, client, limits, store, aside, .. }, locks) = (&mut self.call, &mut *self.locks);
+        let (Call { reply, client, limits, store, aside, transit, .. }, locks) = (&mut self.call, &mut *self.locks);
         let (arguments, place) = (multi.words.list(), store.place);
         let mut call =
             Call::new(store.another(), place, limits, client, reply).in_lane(*aside).for_bytes(multi.memory());
+        call.transit = transit.take();
         locks.clone_from(&multi.locks);
         locks.extend(call.client.watches.hashes().map(|hash| (hash, Access::Read)));
         if multi.needs_everything {
@@ -229,6 +245,14 @@ impl Dispatcher<'_> {
                 return Ok(());
             }
         };
+        match call.check_transit() {
+            Ok(()) => call.transit = None,
+            Err(CommandError::Busy) => return Err(Busy),
+            Err(error) => {
+                report(call.reply, place, &error);
+                return Ok(());
+            }
+        }
         if !call.store.end_watches(&mut call.client.watches) {
             call.reply.null_array();
             return Ok(());
@@ -250,6 +274,7 @@ impl Dispatcher<'_> {
                     report(call.reply, place, &error);
                 }
             }
+            call.transit = None;
             call.reply.cut_if_full();
         }
         call.client.patience = Patience::Full;

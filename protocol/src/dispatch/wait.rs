@@ -11,10 +11,12 @@ use std::time::{Duration, Instant};
 use almandine_core::runtime::has_hung_up;
 use almandine_core::{Busy, Database, Errand, Transaction, Waiter, Wanted};
 
+use super::routing::TRY_AGAIN;
 use super::{Call, Command, CommandError, Flags, Outcome, add_locks, kind_of, report};
 use crate::Limits;
 use crate::acl::{Context, Login};
 use crate::clients::{Client, Handle, Message, ReplyMode};
+use crate::cluster::Route;
 use crate::resp::{Reply, Version};
 use crate::types::Type;
 use crate::worker::Workplace;
@@ -87,6 +89,7 @@ pub struct Waiting {
     pub wants_reply: bool,
     /// About how much memory it takes.
     pub bytes: usize,
+    pub route: Option<Route>,
 }
 
 /// How a wait has ended.
@@ -95,7 +98,7 @@ pub enum Answer {
     TimedOut,
     /// By CLIENT UNBLOCK with ERROR.
     Interrupted,
-    /// The server has become a replica.
+    /// The server has become a replica, or no longer serves the slot.
     Demoted,
     /// The client has left.
     Abandoned,
@@ -109,6 +112,7 @@ struct Blocked {
     database: Database,
     version: Version,
     login: Login,
+    route: Option<Route>,
 }
 
 impl Errand for Blocked {
@@ -142,14 +146,14 @@ impl Call<'_> {
         let mut locks = Vec::new();
         add_locks(&mut locks, &self.store, self.command, self.args);
         let (handle, database) = (Arc::clone(&self.client.handle), self.client.database);
-        let (version, login) = (self.reply.version, self.client.login.clone());
-        let blocked = Box::new(Blocked { handle, command: self.command, args, database, version, login });
+        let (version, login, route) = (self.reply.version, self.client.login.clone(), self.route_for_wait(keys.start));
+        let blocked = Box::new(Blocked { handle, command: self.command, args, database, version, login, route });
 
         let waiter = self.store.enlist(keys.map(|at| self.key(at)), locks, wanted, blocked)?;
         self.client.handle.profile().waiter = Some(Arc::clone(&waiter));
         let deadline = timeout.deadline();
         self.client.waiting =
-            Some(Waiting { bytes, waiter, deadline, wants_reply: self.client.reply_mode == ReplyMode::On });
+            Some(Waiting { bytes, route, waiter, deadline, wants_reply: self.client.reply_mode == ReplyMode::On });
         Err(CommandError::Waits)
     }
 }
@@ -158,13 +162,14 @@ impl Call<'_> {
 #[inline(never)]
 pub fn serve_waiters(store: &mut Transaction<'_>, place: &Workplace, limits: &Limits) -> Result<(), Busy> {
     store.serve_waiters(|errand, transaction| {
-        let Blocked { handle, command, args, database, version, login } =
+        let Blocked { handle, command, args, database, version, login, route } =
             (errand as &dyn Any).downcast_ref().expect("a service's store has no other errands");
         if handle.mailbox.is_dismissed() || has_hung_up(handle.descriptor) {
             handle.answer(Answer::Abandoned);
             return true;
         }
-        if command.flags.contains(Flags::WRITE) && place.service.store.is_following() {
+        let redirect = place.redirect(*route).map(|error| if error == CommandError::Busy { TRY_AGAIN } else { error });
+        if redirect.is_none() && command.flags.contains(Flags::WRITE) && place.service.store.is_following() {
             handle.answer(Answer::Demoted);
             return true;
         }
@@ -179,7 +184,7 @@ pub fn serve_waiters(store: &mut Transaction<'_>, place: &Workplace, limits: &Li
         reply.set_limit(limits.output.hard_bytes);
         let args: Vec<&[u8]> = args.iter().map(Vec::as_slice).collect();
         let mut call = Call { command, args: &args, ..Call::new(transaction, place, limits, &mut client, &mut reply) };
-        let is_over = match call.permit_again(command, &args, Context::Client) {
+        let is_over = match redirect.map_or_else(|| call.permit_again(command, &args, Context::Client), Err) {
             Ok(()) => call.run_again(),
             Err(error) => {
                 report(call.reply, place, &error);

@@ -4,6 +4,7 @@ use std::panic::{self, AssertUnwindSafe};
 
 use almandine_core::{Access, Store, Watches};
 
+use crate::cluster::Intent;
 use crate::dispatch::{Call, Command, CommandError, Flags, Outcome, Reach};
 use crate::resp::{Reply, Value};
 
@@ -63,6 +64,7 @@ impl Procedure<'_> {
             if watches.is_some() && nested.command.flags.contains(Flags::WRITE) {
                 return Err(CommandError::Fixed("ERR a procedure may only read while it prepares"));
             }
+            call.route_nested(nested.command, args, call.may_wait())?;
             call.admit_step(nested.command)?;
             call.lock(&nested.keys, nested.reach)?;
             let outcome = call.run_for_value(&nested);
@@ -140,6 +142,10 @@ fn transact<T: Transactional>(procedure: &mut Procedure<'_>) -> Outcome {
         steps.step(&mut |call| {
             call.client.login.refresh(&call.service.acl);
             call.permit_keys(keys)?;
+            let writes = keys.iter().any(|&(_, access)| access == Access::Write);
+            let mut intent = if writes { Intent::WRITES | Intent::MAY_WRITE } else { Intent::empty() };
+            intent.set(Intent::UNDERWAY, !call.may_wait());
+            call.route_names(&|found| keys.iter().for_each(|(key, _)| found(key)), intent)?;
             call.admit_step(command)?;
             call.lock(&locks, Reach::Keys)?;
             is_current = call.store.end_watches(watches);

@@ -2,6 +2,7 @@
 
 use std::mem;
 
+use almandine_core::slots::slot_of;
 use almandine_core::{Access, Busy};
 use smallvec::SmallVec;
 
@@ -40,6 +41,9 @@ struct Run<'r, 'a> {
     commands: usize,
     grown_before: i64,
     ticket: Option<Ticket<'a>>,
+    declared: &'a [&'a [u8]],
+    /// In a cluster, if it must keep to one slot: that slot, once it is known.
+    slot: Option<Option<u16>>,
     reply: &'r mut Reply,
 }
 
@@ -59,6 +63,11 @@ pub fn run(call: &mut Call<'_>, interpreter: &mut Interpreter, invocation: Invoc
     if call.limits.is_stale && !declared.contains(ScriptFlags::ALLOW_STALE) {
         return Err(STALE);
     }
+    let is_clustered = call.service.is_clustered();
+    if is_clustered && declared.contains(ScriptFlags::NO_CLUSTER) {
+        return Err(CommandError::Fixed("ERR Can not run script on cluster, 'no-cluster' flag is set."));
+    }
+    let keeps_to_slot = is_clustered && flags.is_some() && !declared.contains(ScriptFlags::ALLOW_CROSS_SLOT_KEYS);
     let locks: SmallVec<[_; 8]> = (3..3 + keys).map(|at| (call.key(at).hash(), Access::Write)).collect();
     call.lock(&locks, if roams { Reach::Roaming } else { Reach::Keys })?;
 
@@ -80,6 +89,8 @@ pub fn run(call: &mut Call<'_>, interpreter: &mut Interpreter, invocation: Invoc
         commands: 0,
         grown_before,
         ticket: None,
+        declared: keys,
+        slot: keeps_to_slot.then(|| keys.first().map(|key| slot_of(key))),
         reply,
     };
     let result = lua.run(&code, Inputs { keys, arguments, are_globals: !is_function }, memory_bytes, &mut run);
@@ -139,6 +150,47 @@ impl Run<'_, '_> {
         }
         Ok(nested)
     }
+
+    /// In a cluster, once the command's keys are locked.
+    #[inline(never)]
+    fn check_slot(&mut self, Nested { command, args, .. }: &Nested<'_>) -> Outcome {
+        const ELSEWHERE: CommandError =
+            CommandError::Fixed("ERR Attempted to access a non local key in a cluster node");
+        let (mut is_declared, mut is_crossed) = (true, false);
+        command.find_keys(args, |at, _| {
+            is_declared &= self.declared.contains(&args[at]);
+            is_crossed |=
+                self.slot.as_mut().is_some_and(|own| *own.get_or_insert(slot_of(args[at])) != slot_of(args[at]));
+        });
+        let routed = self.call.route_nested(command, args, false);
+        match routed.and_then(|()| if is_declared { Ok(()) } else { self.call.check_transit() }) {
+            Err(error) if error.message().starts_with(b"CLUSTERDOWN The") => {
+                Err(CommandError::Fixed("ERR Script attempted to access a key while the cluster is down"))
+            }
+            Err(_) => Err(ELSEWHERE),
+            Ok(()) if is_crossed => {
+                Err(CommandError::Fixed("ERR Script attempted to access keys that do not hash to the same slot"))
+            }
+            Ok(()) => Ok(()),
+        }
+    }
+
+    /// Runs a command whose keys are locked.
+    fn run_locked(&mut self, nested: &Nested<'_>, version: Version) -> Result<(), Abort> {
+        if self.call.service.is_clustered()
+            && let Err(error) = self.check_slot(nested)
+        {
+            report(self.reply, self.call.store.place, &error);
+            return Ok(());
+        }
+        let is_first_write = nested.command.flags.contains(Flags::WRITE) && !mem::replace(&mut self.has_written, true);
+        if is_first_write && self.ticket.as_ref().is_some_and(|ticket| !ticket.may_write()) {
+            return Err(self.killed());
+        }
+        self.reply.version = version;
+        self.call.run_nested(nested, self.reply);
+        Ok(())
+    }
 }
 
 impl Host for Run<'_, '_> {
@@ -152,13 +204,7 @@ impl Host for Run<'_, '_> {
                 while let Err(Busy) = self.call.try_to_extend(&nested.keys, nested.reach) {
                     self.stop(Stop::Blocked)?;
                 }
-                let is_first_write =
-                    nested.command.flags.contains(Flags::WRITE) && !mem::replace(&mut self.has_written, true);
-                if is_first_write && self.ticket.as_ref().is_some_and(|ticket| !ticket.may_write()) {
-                    return Err(self.killed());
-                }
-                self.reply.version = version;
-                self.call.run_nested(&nested, self.reply);
+                self.run_locked(&nested, version)?;
             }
             Err(error) => report(self.reply, self.call.store.place, &error),
         }

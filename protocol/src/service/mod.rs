@@ -22,6 +22,7 @@ pub use ticker::tick;
 
 use crate::acl::Acl;
 use crate::clients::{Clients, Handle, Message, Pause};
+use crate::cluster::Membership;
 use crate::dispatch::Table;
 use crate::hub::Hub;
 use crate::monitoring::{Recorder, Tallies};
@@ -45,6 +46,12 @@ pub trait Host: Send + Sync + 'static {
 
     /// Ends the process now, as a crash would, if it is the host's to end.
     fn abandon(&self) {}
+
+    /// How MIGRATE is to secure its connection, if at all.
+    #[doc(hidden)]
+    fn tls_for_migrate(&self) -> Option<Arc<rustls::ClientConfig>> {
+        None
+    }
 
     /// Opens a shared library, for MODULE LOAD.
     fn open_module(&self, _path: &[u8], _arguments: &[&[u8]]) -> Result<Module, String> {
@@ -85,6 +92,7 @@ pub struct Service {
     pub(crate) pause: Pause,
     pub(crate) replication: OnceLock<Arc<dyn Replication>>,
     pub(crate) stance: Stance,
+    pub(crate) membership: OnceLock<Membership>,
     pub(crate) recorder: Recorder,
     pub(crate) errors: ErrorCounts,
     pub(crate) baseline: Mutex<Baseline>,
@@ -128,6 +136,7 @@ impl Service {
             pause: Pause::default(),
             replication: OnceLock::new(),
             stance: Stance::default(),
+            membership: OnceLock::new(),
             recorder,
             errors: ErrorCounts::default(),
             baseline: Mutex::default(),
@@ -151,7 +160,7 @@ impl Service {
 
     /// Hands an accepted socket to the worker with the fewest connections, or refuses it if `maxclients` are connected.
     pub fn admit(&self, socket: OwnedFd, endpoints: Endpoints, tls: Option<crate::Tls>) {
-        match self.clients.add(endpoints, socket.as_raw_fd(), &self.limits().0) {
+        match self.clients.add(Endpoints { is_tls: tls.is_some(), ..endpoints }, socket.as_raw_fd(), &self.limits().0) {
             Some(handle) => _ = self.hand_over(Arrival { link: Link::Socket(socket, tls), handle }),
             // The client could not read a reason before a handshake.
             None if tls.is_some() => self.totals.add(Statistic::RejectedConnections, 1),
@@ -252,6 +261,7 @@ impl Service {
         self.recorder.configure(self.host.configuration().monitoring());
         self.limits_version.fetch_add(1, Ordering::Relaxed);
         self.replication.get().inspect(|replication| replication.configure(self.host.configuration().replication()));
+        self.membership.get().inspect(|own| own.cluster.configure(self.host.configuration().cluster()));
         let (before, policy) = (self.durability.policy(), self.host.configuration().policy());
         let concerns_log = before.log != policy.log;
         self.durability.set_policy(policy);

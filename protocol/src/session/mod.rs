@@ -180,7 +180,7 @@ pub async fn run<R: Runtime, In: Receiver, Out: Sender>(
         }
     }
 
-    if let Some(mut sender) = sender.filter(|_| connection.leave(LINGER) && !has_hung_up) {
+    if let Some(mut sender) = sender.filter(|_| connection.leave(LINGER) && !has_hung_up && handle.descriptor >= 0) {
         sender.finish().await?;
         let discard = async {
             let mut event = match receiver {

@@ -23,6 +23,7 @@ pub use transport::Transport;
 
 use crate::Service;
 use crate::clients::{Inbox, Message};
+use crate::cluster::Routes;
 use crate::lane::{self, Lanes};
 use crate::monitoring::Tallies;
 use crate::service::{self, Arrival, Counts, Desk, Link, Statistic};
@@ -52,6 +53,8 @@ pub struct Workplace {
     pub lanes: Lanes,
     /// While requests are run in the service's antechamber.
     pub is_shut_out: Cell<bool>,
+    /// In a cluster: the last that it has looked at, and their version.
+    pub routes: RefCell<Option<(Arc<Routes>, u64)>>,
     own: Weak<Self>,
     number: usize,
 }
@@ -59,7 +62,7 @@ pub struct Workplace {
 impl Workplace {
     fn new(service: Arc<Service>, number: usize, tallies: Tallies, pacer: Rc<Pacer>) -> Rc<Self> {
         let pipeline = RefCell::new(Pipeline::new(&service));
-        let (counts, packing, journal, lanes, is_shut_out) = Default::default();
+        let (counts, packing, journal, lanes, is_shut_out, routes) = Default::default();
         Rc::new_cyclic(|own| Self {
             tallies,
             service,
@@ -70,6 +73,7 @@ impl Workplace {
             journal,
             lanes,
             is_shut_out,
+            routes,
             own: own.clone(),
             number,
         })
@@ -123,9 +127,11 @@ impl Worker {
         while place.desk().load.load(Ordering::Relaxed) > 0 && stopped.elapsed() < GRACE {
             R::sleep(Duration::from_millis(2)).await;
         }
-        // A lane that is left would keep the service alive, and with it the lock on the folder.
-        while !place.lanes.close() && stopped.elapsed() < 2 * GRACE {
+        // A lane or a session that is left would keep the service alive, and with it the lock on the folder.
+        while !(place.lanes.close() && place.desk().load.load(Ordering::Relaxed) == 0) && stopped.elapsed() < 3 * GRACE
+        {
             place.service.scripts.running.kill_all();
+            place.service.clients.all().iter().for_each(|client| client.mailbox.post(Message::Kill));
             R::sleep(Duration::from_millis(2)).await;
         }
         Ok(())

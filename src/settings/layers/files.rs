@@ -121,7 +121,7 @@ fn a_mistake_is_reported_with_its_line() {
         ("save 900\nsave 1", "for save in redis.conf, line 2: Invalid save"),
         ("dir \"a", "redis.conf, line 2: a quote is not closed"),
         ("rename-command FLUSHALL \"\"", "rename-command in redis.conf, line 2: commands cannot be renamed"),
-        ("cluster-enabled yes", "there is no cluster mode"),
+        ("import-mode yes", "cannot be paused"),
         ("tls-ciphers HIGH", "the ciphers cannot be chosen"),
         ("tls-protocols \"TLSv1.1 TLSv1.2\"", "TLSv1.2, TLSv1.3"),
         ("maxmemory-clients 5%", "no limit of their own"),

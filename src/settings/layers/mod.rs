@@ -71,6 +71,7 @@ pub enum Task {
         repair: Option<PathBuf>,
     },
     Transfer(crate::transfer::Transfer),
+    Cluster(crate::cluster::Tool),
 }
 
 impl Task {
@@ -84,6 +85,7 @@ impl Task {
             }
             Request::Check { dir, repair } => Ok(Self::Check { dir, repair }),
             Request::Transfer(transfer) => Ok(Self::Transfer(transfer)),
+            Request::Cluster(tool) => Ok(Self::Cluster(tool)),
             Request::Print(text) => {
                 let printed = std::io::stdout().write_all(text.as_bytes());
                 std::process::exit(printed.is_err().into())

@@ -102,8 +102,9 @@ fn every_command_on_data_has_a_generator() {
     let mut names = Vec::new();
     for (name, docs) in client.run("COMMAND DOCS").pairs() {
         let group = docs.field("group").expect("every command has a group").text();
-        // `scenes` has those of the last two.
-        if !["connection", "server", "pubsub", "scripting"].contains(&group.as_str()) && docs.field("module").is_none()
+        // `scenes` has those of the last three.
+        if !["connection", "server", "pubsub", "scripting", "cluster"].contains(&group.as_str())
+            && docs.field("module").is_none()
         {
             names.push(name.text());
             names.extend(docs.field("subcommands").into_iter().flat_map(Value::pairs).map(|(name, _)| name.text()));

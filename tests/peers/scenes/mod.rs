@@ -5,7 +5,7 @@ use almandine_harness::{Client, Launch, Server, Value};
 use crate::launch::almandine;
 
 /// Split at spaces outside double quotes. `\n` is a line break.
-fn words(line: &str) -> Vec<String> {
+pub fn words(line: &str) -> Vec<String> {
     let parts = line.split('"').zip([false, true].into_iter().cycle());
     let words =
         parts.flat_map(|(part, is_quoted)| if is_quoted { vec![part] } else { part.split_whitespace().collect() });

@@ -67,6 +67,7 @@ const SAMPLES: &[(&str, &[&str])] = &[
         "renamenx k x", "setex d 9000 v", "setnx k v", "setwithetag d v", "touch k", "ttl k", "type k", "unlink k", "watch k",
         // The payload is a string whose checksum happens to be text. `transfer` has MIGRATE with keys that exist.
         "dump k", "restore d 9000000 \0\x03fjf\x06\0rhE`,:_i replace", "migrate 127.0.0.1 0 absent 0 1",
+        "restore-asking d 9000000 \0\x03fjf\x06\0rhE`,:_i replace",
     ]),
 ];
 

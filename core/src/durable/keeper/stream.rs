@@ -2,11 +2,12 @@
 
 use std::mem;
 use std::sync::atomic::Ordering;
+use std::sync::mpsc::Sender;
 
 use super::Keeper;
 use super::shipment::Shipment;
 use crate::durable::parcel::Slot;
-use crate::durable::{Done, Place, Purposes, Staging, Standing, lock};
+use crate::durable::{Done, Place, Purposes, Staging, Standing, Tap, lock};
 use crate::epoch::Regime;
 use crate::oplog::Runs;
 
@@ -14,6 +15,7 @@ pub const STOPPING: &str = "the server is stopping";
 
 pub enum Job {
     Ship(Slot),
+    Tap(Sender<Result<Tap, String>>),
     EndStream,
     Adopt(Option<Box<Staging>>, Option<Place>, Done),
 }
@@ -23,6 +25,7 @@ impl Job {
     pub fn refuse(self) {
         match self {
             Self::Ship(slot) => slot.fail(STOPPING),
+            Self::Tap(to) => _ = to.send(Err(STOPPING.into())),
             Self::EndStream => {}
             Self::Adopt(_, _, done) => done(Err(STOPPING)),
         }
@@ -40,6 +43,11 @@ impl Keeper {
         for job in jobs {
             match job {
                 Job::Ship(slot) => self.slots.push(slot),
+                Job::Tap(to) => {
+                    let tap = || self.shared().backlog.tap_at(self.shared().oplog().ring.tail()).map(|(tap, _)| tap);
+                    let _ =
+                        to.send(self.have_stream().and_then(|()| tap().ok_or_else(|| "the stream has ended".into())));
+                }
                 Job::EndStream
                     if self.is_shipping()
                         || self.shared().backlog.has_taps()
@@ -63,14 +71,21 @@ impl Keeper {
             return;
         }
         let slots = mem::take(&mut self.slots);
-        if slots.iter().any(|slot| slot.goes_on) && !self.shared().backlog.is_on() {
-            if let Err(reason) = self.make_oplog() {
-                return slots.iter().for_each(|slot| slot.fail(&reason));
-            }
-            self.begin_stream(None, Runs::default());
+        if slots.iter().any(|slot| slot.goes_on)
+            && let Err(reason) = self.have_stream()
+        {
+            return slots.iter().for_each(|slot| slot.fail(&reason));
         }
         self.shipment =
             Shipment::begin(&self.durability.0.store, slots, self.durability.standing() == Standing::Open).advance();
+    }
+
+    fn have_stream(&self) -> Result<(), String> {
+        if !self.shared().backlog.is_on() {
+            self.make_oplog()?;
+            self.begin_stream(None, Runs::default());
+        }
+        Ok(())
     }
 
     pub(super) fn abandon_shipments(&mut self, reason: &str) {

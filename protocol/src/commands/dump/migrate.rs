@@ -1,26 +1,32 @@
 //! MIGRATE: RESTORE on another server, and then DEL here.
 //!
 //! It runs in a lane, and a thread of its own talks to the target. No key is locked meanwhile, so it may be written. A key is
-//! removed only if the target has confirmed the very value that it still has. One that has changed is sent again.
+//! removed only if the target has confirmed the very value that it still has. One that has changed is sent again. In a cluster
+//! its writers wait instead, since clients would find the target's copy of a key that has been removed here.
 
 use std::collections::HashSet;
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
 use std::net::{TcpStream, ToSocketAddrs};
 use std::ops::Range;
+use std::sync::Arc;
 use std::sync::mpsc::{self, TryRecvError};
 use std::thread;
 use std::time::Duration;
 
-use almandine_core::{Access, KeyHash, Record, Store, Watches};
+use almandine_core::{Access, KeyHash, Record, Watches};
+use rustls::{ClientConfig, ClientConnection, StreamOwned};
 
 use super::payload_of;
-use crate::Procedure;
+use crate::cluster::{Destination, Order};
+use crate::commands::cluster;
 use crate::dispatch::{
     Call, Categories, Command, CommandError, Events, Flags, KeyFlags, KeySpec, Outcome, Reach, kind_of,
 };
 use crate::lane::Stop;
+use crate::replication::Address;
 use crate::resp::parse_integer;
 use crate::types::Type;
+use crate::{Procedure, Service, hub};
 
 const TAKES: &[KeyFlags] = &[KeyFlags::RW, KeyFlags::ACCESS, KeyFlags::DELETE];
 
@@ -38,7 +44,7 @@ const TRIES: usize = 4;
 
 const NO_CONNECTION: CommandError = CommandError::Fixed("IOERR error or timeout connecting to the client");
 
-/// The place of each option, and of its operands. Those of KEYS are all that follow it.
+/// The place of each option, and of its operands. Those of KEYS and of the slots are all that follow it.
 fn options<'a>(args: &'a [&[u8]]) -> impl Iterator<Item = (Vec<u8>, Range<usize>)> + 'a {
     let mut next = 6;
     std::iter::from_fn(move || {
@@ -47,17 +53,38 @@ fn options<'a>(args: &'a [&[u8]]) -> impl Iterator<Item = (Vec<u8>, Range<usize>
         next = match &name[..] {
             b"auth" => start + 1,
             b"auth2" => start + 2,
-            b"keys" => args.len(),
+            b"keys" | b"slots" | b"slotsrange" => args.len(),
             _ => start,
         };
         Some((name, start..next))
     })
 }
 
+/// Whether it is that of ranges, and its operands.
+fn slots_option(args: &[&[u8]]) -> Option<(bool, Range<usize>)> {
+    let (name, operands) = options(args).find(|(name, _)| name == b"slots" || name == b"slotsrange")?;
+    Some((name == b"slotsrange", operands))
+}
+
+/// Garnet's form, which begins a job and returns.
+fn migrate_slots(call: &mut Call<'_>, is_ranges: bool, operands: Range<usize>) -> Outcome {
+    let args = call.args;
+    let Request { target, copies, .. } = Request::parse(&args[..operands.start - 1])?;
+    if copies || !args[3].is_empty() || args[4] != b"0" || operands.is_empty() {
+        return Err(CommandError::Fixed("ERR MIGRATE moves slots with an empty key, database 0, and no COPY"));
+    }
+    let address = Address { host: target.host, port: target.port.ok_or(CommandError::NOT_AN_INTEGER)? };
+    let slots = cluster::parse_slots(&args[operands], is_ranges)?;
+    let patience = (call.integer(5)? > 0).then_some(target.timeout);
+    let order = Order::Migrate(vec![(slots, Destination::At(address))], patience);
+    call.cluster()?.obey(order, Box::new(|_| ())).map(|status| call.reply.simple(&status)).map_err(CommandError::new)
+}
+
 fn find_keys(args: &[&[u8]], found: &mut dyn FnMut(usize, KeyFlags)) {
     let places = match options(args).find(|(name, _)| name == b"keys") {
         Some((_, places)) if args[3].is_empty() => places,
         Some(_) => return,
+        None if slots_option(args).is_some() => return,
         None => 3..4,
     };
     places.for_each(|place| found(place, TAKES.iter().copied().collect()));
@@ -71,6 +98,8 @@ struct Target {
     /// The commands to begin with: AUTH, if any, and SELECT.
     greeting: Vec<Vec<Vec<u8>>>,
     replaces: bool,
+    is_clustered: bool,
+    tls: Option<Arc<ClientConfig>>,
 }
 
 struct Request {
@@ -108,6 +137,8 @@ impl Request {
             timeout: Duration::from_millis(if millis > 0 { millis.min(i32::MAX.into()) as u64 } else { 1000 }),
             greeting: login.into_iter().chain([command("SELECT", &args[4..5])]).collect(),
             replaces,
+            is_clustered: false,
+            tls: None,
         };
         let mut seen = HashSet::new();
         Ok(Self { target, copies, keys: keys.filter(|&place| seen.insert(args[place])).collect() })
@@ -120,12 +151,17 @@ struct Departure {
     watch: Watches,
     /// The checksum of a stream's payload. A change to its groups is one that no watch sees.
     stream_checksum: Option<[u8; 8]>,
-    store: Store,
+    hash: KeyHash,
+    service: Arc<Service>,
 }
 
 impl Drop for Departure {
     fn drop(&mut self) {
-        self.store.unwatch(&mut self.watch);
+        self.service.store.unwatch(&mut self.watch);
+        let Some(mut departing) = self.service.membership.get().map(|own| hub::lock(&own.departing)) else { return };
+        if departing.get_mut(&self.hash).is_some_and(|count| std::mem::replace(count, *count - 1) == 1) {
+            departing.remove(&self.hash);
+        }
     }
 }
 
@@ -137,12 +173,16 @@ fn stream_checksum(record: Record<'_>, payload: impl FnOnce() -> Option<[u8; 8]>
 }
 
 fn migrate(procedure: &mut Procedure<'_>) -> Outcome {
+    if let Some((is_ranges, operands)) = slots_option(procedure.args) {
+        return procedure.step(&mut |call| migrate_slots(call, is_ranges, operands.clone()));
+    }
     let Request { mut target, copies, mut keys } = Request::parse(procedure.args)?;
     let mut first_error = None;
     for attempt in 0..TRIES {
         let (mut departures, mut parcels) = (Vec::new(), Vec::new());
         procedure.step(&mut |call| {
             (departures, parcels) = pack(call, &keys)?;
+            (target.is_clustered, target.tls) = (call.service.is_clustered(), call.service.host.tls_for_migrate());
             Ok(())
         })?;
         if departures.is_empty() && attempt == 0 {
@@ -177,6 +217,7 @@ fn migrate(procedure: &mut Procedure<'_>) -> Outcome {
 
 fn lock(call: &mut Call<'_>, places: impl Iterator<Item = usize>, access: Access) -> Outcome {
     let locks: Vec<(KeyHash, Access)> = places.map(|place| (call.key(place).hash(), access)).collect();
+    call.route_nested(call.command, call.args, call.may_wait())?;
     call.admit_step(call.command)?;
     call.lock(&locks, Reach::Keys)
 }
@@ -196,8 +237,9 @@ fn pack(call: &mut Call<'_>, keys: &[usize]) -> Result<(Vec<Departure>, Vec<Parc
         let payload = payload_of(record)?;
         bytes += payload.len();
         let stream_checksum = stream_checksum(record, || payload.last_chunk().copied());
-        let mut departure =
-            Departure { place, watch: Watches::default(), stream_checksum, store: call.service.store.clone() };
+        let (hash, service) = (key.hash(), Arc::clone(call.service));
+        service.membership.get().inspect(|own| *hub::lock(&own.departing).entry(hash).or_default() += 1);
+        let mut departure = Departure { place, watch: Watches::default(), stream_checksum, hash, service };
         call.store.watch(key, &mut departure.watch)?;
         departures.push(departure);
         let ttl = record.expiry().map_or(0, |expiry| expiry.0.saturating_sub(call.store.now().0).max(1));
@@ -243,27 +285,32 @@ fn deliver(procedure: &mut Procedure<'_>, target: Target, parcels: Vec<Parcel>) 
     Ok(answers)
 }
 
+trait Stream: Read + Write {}
+
+impl<T: Read + Write> Stream for T {}
+
 impl Target {
-    fn connect(&self) -> Option<TcpStream> {
+    fn connect(&self) -> Option<Box<dyn Stream>> {
         let mut addresses = (self.host.as_str(), self.port?).to_socket_addrs().ok()?;
         let stream = addresses.find_map(|address| TcpStream::connect_timeout(&address, self.timeout).ok())?;
         stream.set_read_timeout(Some(self.timeout)).and(stream.set_write_timeout(Some(self.timeout))).ok()?;
-        stream.set_nodelay(true).ok().map(|()| stream)
+        stream.set_nodelay(true).ok()?;
+        let Some(config) = self.tls.clone() else { return Some(Box::new(stream)) };
+        let connection = ClientConnection::new(config, self.host.clone().try_into().ok()?).ok()?;
+        Some(Box::new(StreamOwned::new(connection, stream)))
     }
 
     fn restore(&self, parcels: &[Parcel]) -> Result<Vec<Outcome>, CommandError> {
-        let stream = self.connect().ok_or(NO_CONNECTION)?;
-        let mut from = BufReader::new(&stream);
+        let mut from = BufReader::new(self.connect().ok_or(NO_CONNECTION)?);
         // No key goes before it is sure to land in the right database.
-        send(&stream, self.greeting.iter().map(|words| words.iter().map(Vec::as_slice).collect()))?;
+        send(from.get_mut(), self.greeting.iter().map(|words| words.iter().map(Vec::as_slice).collect()))?;
         self.greeting.iter().try_for_each(|_| receive(&mut from).flatten())?;
 
+        let name: &[u8] = if self.is_clustered { b"RESTORE-ASKING" } else { b"RESTORE" };
         let last = self.replaces.then_some(&b"REPLACE"[..]);
         send(
-            &stream,
-            parcels
-                .iter()
-                .map(|[key, ttl, payload]| [&b"RESTORE"[..], key, ttl, payload].into_iter().chain(last).collect()),
+            from.get_mut(),
+            parcels.iter().map(|[key, ttl, payload]| [name, key, ttl, payload].into_iter().chain(last).collect()),
         )?;
         let mut answers = Vec::new();
         for _ in parcels {
@@ -278,7 +325,7 @@ impl Target {
     }
 }
 
-fn send<'a>(stream: &TcpStream, mut commands: impl Iterator<Item = Vec<&'a [u8]>>) -> Outcome {
+fn send<'a>(stream: &mut dyn Write, mut commands: impl Iterator<Item = Vec<&'a [u8]>>) -> Outcome {
     let mut to = BufWriter::with_capacity(64 << 10, stream);
     let sent: io::Result<()> = commands.try_for_each(|words| {
         write!(to, "*{}\r\n", words.len())?;

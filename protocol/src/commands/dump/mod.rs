@@ -16,15 +16,20 @@ pub const COMMANDS: &[Command] = &[
         .tips(&["nondeterministic_output"])
         .keys(&[KeySpec::at(1, &[KeyFlags::RO, KeyFlags::ACCESS])])
         .costly(),
-    Command::new("restore", -4, restore)
-        .tells(Events::Renews(&["restore"]))
-        .summary("Gives a key the value in a payload from DUMP.")
-        .flags(&[Flags::WRITE, Flags::DENYOOM])
-        .categories(&[Categories::KEYSPACE, Categories::DANGEROUS])
-        .keys(&[KeySpec::at(1, &[KeyFlags::OW, KeyFlags::UPDATE])])
-        .costly(),
+    restorer("restore").summary("Gives a key the value in a payload from DUMP."),
+    restorer("restore-asking").summary("Does what ASKING and RESTORE do, for MIGRATE.").flags(&[Flags::ASKING]),
     migrate::COMMAND,
 ];
+
+const fn restorer(name: &'static str) -> Command {
+    const KEY: &[KeySpec] = &[KeySpec::at(1, &[KeyFlags::OW, KeyFlags::UPDATE])];
+    Command::new(name, -4, restore)
+        .tells(Events::Renews(&["restore"]))
+        .flags(&[Flags::WRITE, Flags::DENYOOM])
+        .categories(&[Categories::KEYSPACE, Categories::DANGEROUS])
+        .keys(KEY)
+        .costly()
+}
 
 fn payload_of(record: Record<'_>) -> Result<Vec<u8>, CommandError> {
     Stored::of(record).map(rdb::dump).ok_or(CommandError::Fixed("ERR a value of an extension's type has no payload"))

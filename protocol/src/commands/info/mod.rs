@@ -82,8 +82,8 @@ fn server(report: &mut Report, Call { service, .. }: &Call<'_>) {
     report.field("server_name", SERVER_NAME);
     report.field("almandine_version", env!("CARGO_PKG_VERSION"));
     // Redis's name for it, and Valkey's.
-    report.field("redis_mode", "standalone");
-    report.field("server_mode", "standalone");
+    report.field("redis_mode", service.mode());
+    report.field("server_mode", service.mode());
     report.field("os", [system.sysname(), system.release(), system.machine()].map(|s| s.to_string_lossy()).join(" "));
     report.field("arch_bits", usize::BITS);
     report.field("runtime", runtime);
@@ -221,8 +221,8 @@ fn modules(report: &mut Report, call: &Call<'_>) {
     }
 }
 
-fn cluster(report: &mut Report, _: &Call<'_>) {
-    report.field("cluster_enabled", 0);
+fn cluster(report: &mut Report, call: &Call<'_>) {
+    report.field("cluster_enabled", u8::from(call.service.is_clustered()));
 }
 
 fn store(report: &mut Report, call: &Call<'_>) {

@@ -4,6 +4,7 @@ mod access;
 mod disk;
 mod memory;
 mod replica;
+mod shard;
 mod waiting;
 
 use std::io;
@@ -88,6 +89,8 @@ pub struct Connection<'a> {
     last_needed: Position,
     /// The version of the users that its subscriptions have been held to.
     reviewed: u64,
+    /// The same for the cluster's chart.
+    charted: u64,
     paused_until: Option<Instant>,
 }
 
@@ -121,6 +124,7 @@ impl<'a> Connection<'a> {
             hold: None,
             last_needed: Position::default(),
             reviewed: 0,
+            charted: 0,
             paused_until: None,
         };
         connection.greet();
@@ -279,6 +283,9 @@ impl<'a> Connection<'a> {
     fn run_group(&mut self) -> Option<Status> {
         if self.reviewed != self.place.service.acl.version() {
             self.review_login();
+        }
+        if !self.client.subscriptions.is_empty() {
+            self.review_shard_channels();
         }
         let limits = self.limits();
         self.paused_until = None;

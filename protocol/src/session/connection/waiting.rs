@@ -5,7 +5,7 @@ use std::time::Instant;
 use super::{Connection, Status};
 use crate::Limits;
 use crate::clients::Message;
-use crate::dispatch::{Answer, CommandError, Waiting};
+use crate::dispatch::{Answer, CommandError, Waiting, report};
 
 pub const UNBLOCKED: CommandError = CommandError::Fixed("UNBLOCKED client unblocked via CLIENT UNBLOCK");
 
@@ -47,14 +47,17 @@ impl Connection<'_> {
     /// `None` once the wait is over.
     #[cold]
     pub(super) fn go_on_waiting(&mut self, limits: &Limits) -> Option<Status> {
-        let Waiting { waiter, deadline, wants_reply, .. } = self.client.waiting.as_ref()?;
+        let Waiting { waiter, deadline, wants_reply, route, .. } = self.client.waiting.as_ref()?;
         let (place, handle, wants_reply) = (self.place, &self.client.handle, *wants_reply);
         self.is_nudged = self.is_nudged
             && (place.service.pause.current().is_some()
                 || place.pipeline.borrow_mut().serve_queues_of(waiter, place, &mut self.client.faults).is_err());
         let is_flooded = self.input.len() > limits.query_buffer_bytes;
+        let redirect = place.redirect(*route).filter(|error| *error != CommandError::Busy);
         if self.client.is_closing || is_flooded {
             handle.unblock(&place.service.store, Answer::Abandoned);
+        } else if redirect.is_some() {
+            handle.unblock(&place.service.store, Answer::Demoted);
         } else if deadline.is_some_and(|deadline| deadline <= Instant::now()) {
             handle.unblock(&place.service.store, Answer::TimedOut);
         }
@@ -74,11 +77,11 @@ impl Connection<'_> {
             _ if !wants_reply => {}
             Answer::Served(mut reply) => self.reply.append(&mut reply),
             Answer::TimedOut => self.reply.null_array(),
-            Answer::Demoted => self.close_with_error(DEMOTED.message()),
-            Answer::Interrupted => {
-                place.count_error(UNBLOCKED.message());
-                self.reply.error(UNBLOCKED.message());
-            }
+            Answer::Demoted => match redirect {
+                Some(error) => report(&mut self.reply, place, &error),
+                None => self.close_with_error(DEMOTED.message()),
+            },
+            Answer::Interrupted => report(&mut self.reply, place, &UNBLOCKED),
         }
         self.is_over_output_limit(limits).then(|| self.drop_for_output())
     }

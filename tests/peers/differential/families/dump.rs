@@ -11,6 +11,7 @@ pub const GENERATORS: &[Generator] = &[
     Generator::new("dump", 6, |dice| vec![dice.key()]).compared(Normalized(any_payload)),
     Generator::new("migrate", 4, |_| vec![]).within(migrate).compared(Normalized(|reply| reply)),
     Generator::new("restore", 15, restore).compared(Normalized(without_offset)),
+    Generator::new("restore-asking", 2, restore).compared(Normalized(without_offset)),
 ];
 
 /// Each server chooses its own encodings.

@@ -1,4 +1,4 @@
-//! The threads and sockets of replication: one thread for the steward, and on a replica one for the link.
+//! The steward's thread, and on a replica the thread and the socket of the link.
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{Shutdown, TcpStream, ToSocketAddrs};
@@ -11,8 +11,9 @@ use std::time::{Duration, Instant};
 use almandine_protocol::Service;
 use almandine_protocol::replication::Address;
 use rustls::pki_types::ServerName;
-use rustls::{ClientConfig, ClientConnection, StreamOwned};
+use rustls::{ClientConnection, StreamOwned};
 
+use super::Securing;
 use crate::replication::{Break, Link, Links, Next, Node, Steward};
 
 /// The pause before another try doubles, from the first of these to the second.
@@ -20,36 +21,16 @@ const RETRY_DELAYS: [Duration; 2] = [Duration::from_millis(20), Duration::from_s
 
 const LANDING_BYTES: usize = 256 << 10;
 
-/// Says how a connection to a primary is to be secured just now, if at all.
-pub type Securing = Arc<dyn Fn() -> Option<Arc<ClientConfig>> + Send + Sync>;
-
-/// A server's replication. Dropping it ends its threads.
-pub struct Driver {
-    node: Arc<Node>,
-    thread: Option<JoinHandle<()>>,
-}
-
-impl Driver {
-    /// For a service that has yet to recover, and has no client yet.
-    pub fn start(service: &Arc<Service>, securing: Securing) -> io::Result<Self> {
-        let node = Node::install(service, Box::new(Instant::now));
-        let mut steward = Steward::new(Arc::clone(&node), Arc::clone(service));
-        let mut links = Threads { node: Arc::clone(&node), service: Arc::clone(service), securing, running: None };
-        let thread = thread::Builder::new().name("repl-steward".into()).spawn(move || {
-            while links.node.await_work() {
-                steward.step(&mut links);
-            }
-            links.stop();
-        })?;
-        Ok(Self { node, thread: Some(thread) })
-    }
-}
-
-impl Drop for Driver {
-    fn drop(&mut self) {
-        self.node.stop();
-        self.thread.take().map(JoinHandle::join);
-    }
+/// Returns the steward's thread, which ends when the node is stopped.
+pub fn start(node: &Arc<Node>, service: &Arc<Service>, securing: Securing) -> io::Result<JoinHandle<()>> {
+    let mut steward = Steward::new(Arc::clone(node), Arc::clone(service));
+    let mut links = Threads { node: Arc::clone(node), service: Arc::clone(service), securing, running: None };
+    thread::Builder::new().name("repl-steward".into()).spawn(move || {
+        while links.node.await_work() {
+            steward.step(&mut links);
+        }
+        links.stop();
+    })
 }
 
 /// Ends a link's thread, whatever that is waiting for.
@@ -101,7 +82,7 @@ impl Links for Threads {
     }
 }
 
-fn dial(host: &str, port: u16, timeout: Duration) -> io::Result<TcpStream> {
+pub fn dial(host: &str, port: u16, timeout: Duration) -> io::Result<TcpStream> {
     let mut outcome = Err(io::Error::other("the name has no address"));
     for address in (host, port).to_socket_addrs()? {
         outcome = outcome.or_else(|_| TcpStream::connect_timeout(&address, timeout));

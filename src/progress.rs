@@ -1,4 +1,4 @@
-//! Showing how far a transfer has come: as a bar on a terminal, or in a server's log.
+//! Showing how far some work has come: as a bar on a terminal, or in a server's log.
 
 use std::io::{self, IsTerminal, Read, Write};
 use std::time::{Duration, Instant};
