@@ -85,6 +85,11 @@ impl Tables {
         lines.fetch();
     }
 
+    #[inline]
+    pub fn prefetch_bucket(&self, hash: KeyHash) {
+        crate::memory::prefetch(self.index.prober()(hash).pointer());
+    }
+
     /// Only the first `KEYS` hashes are looked at.
     #[inline]
     pub fn prefetch(&self, mut hashes: impl Iterator<Item = KeyHash>) {

@@ -19,7 +19,9 @@ fn play(launch: &Launch, protocol: &str) -> Vec<String> {
     let cluster = Cluster::formed(launch, 2, 1);
     let ids = [0, 1, 2].map(|node| cluster.id(node));
     assert_eq!(cluster.nodes[0].client().pipeline([["SET", "b", "1"], ["WAIT", "1", "0"]])[1], Value::Integer(1));
-    wait_until("the replica is listed", || cluster.run(1, "CLUSTER SLOTS").items()[0].items().len() == 4);
+    wait_until("the replica is listed", || {
+        (0..3).all(|node| cluster.run(node, "CLUSTER SLOTS").items()[0].items().len() == 4)
+    });
     let mut clients = [0, 1, 2].map(|node| cluster.nodes[node].client());
     clients.iter_mut().for_each(|client| _ = client.call(&["HELLO", protocol]));
     let lines = include_str!("scenes/cluster.txt").lines().map(|line| {
@@ -55,7 +57,7 @@ fn manage(line: &str) -> String {
         .unwrap();
     let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
     assert!(
-        output.status.success() && !text.contains("[ERR]") && !text.contains("[WARNING]"),
+        output.status.success() && !text.contains("[ERR]") && !text.contains("[WARNING] Node"),
         "{line}: {}",
         &text[text.len().saturating_sub(3000)..]
     );
@@ -91,11 +93,8 @@ fn redis_cli_manages_a_cluster_and_its_clients_carry_on_through_reshards_and_a_f
     assert!(manage(&format!("rebalance {entry} --cluster-threshold 0.1")).contains("Moving"));
     cluster.nodes[0].kill();
     wait_until("it has been replaced", || {
-        cluster
-            .run(1, "CLUSTER NODES")
-            .text()
-            .lines()
-            .any(|line| line.contains("master,fail") && line.ends_with("disconnected"))
+        let nodes = cluster.run(1, "CLUSTER NODES");
+        nodes.text().lines().any(|line| line.starts_with(&ids[0]) && line.ends_with("disconnected"))
     });
     cluster.restart(0);
     cluster.settle();

@@ -113,7 +113,7 @@ fn every_command_of_valkeys_is_here_or_in_the_manual() {
     let (_, missing) = manual.split_once("## Commands that are missing").unwrap();
     let missing = missing.split("\n## ").next().unwrap();
     for name in valkey.items().iter().filter(|name| !ours.items().contains(name)).map(Value::text) {
-        let name = if name.starts_with("cluster|") { "CLUSTER".into() } else { name.replace('|', " ").to_uppercase() };
+        let name = name.replace('|', " ").to_uppercase();
         assert!(missing.contains(&name), "{name} is unknown, and the manual does not say so");
     }
 }

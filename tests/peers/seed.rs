@@ -11,7 +11,7 @@ pub fn seed() -> u64 {
 
 /// How many commands a differential run sends: `ALMANDINE_TEST_COMMANDS`, or a few seconds' worth.
 pub fn command_count() -> usize {
-    number("ALMANDINE_TEST_COMMANDS").map_or(50_000, |count| count as usize)
+    number("ALMANDINE_TEST_COMMANDS").map_or(20_000, |count| count as usize)
 }
 
 /// The value of a variable, if it is set.

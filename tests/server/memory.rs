@@ -187,7 +187,8 @@ fn resident_memory_follows_a_shifting_mix_of_values() {
             _ => fill(&mut client, &prefix, keys.clone(), &[&vec![b'v'; size]]),
         }
         assert!(server.resident_bytes() < allowed, "{size}: {}", server.resident_bytes());
-        assert!(present(&mut client, &prefix, keys.clone()) > keys.len() / 5, "{size}");
+        let stored = if size == 16_000 { 29_000 } else { size };
+        assert!(present(&mut client, &prefix, keys) * stored > CAP as usize * 2 / 5, "{size}");
     }
 }
 

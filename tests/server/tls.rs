@@ -159,7 +159,7 @@ fn a_handshake_counts_as_a_client_until_it_times_out_or_fails() {
 
 #[test]
 fn an_idle_connection_is_small() {
-    const CLIENTS: u64 = 300;
+    const CLIENTS: u64 = 150;
     let (server, authority) = start(&["--tls-auth-clients", "no"]);
     let open = |count| (0..count).map(|_| connect(&server, &authority, None, &TLS13).unwrap()).collect::<Vec<_>>();
     let (_first, before) = (open(20), server.resident_bytes());

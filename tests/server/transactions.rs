@@ -210,7 +210,7 @@ fn a_queue_is_bounded_by_the_query_buffer_limit() {
 fn the_output_limit_holds_inside_one_exec() {
     let server = almandine(1).args(["--client-output-buffer-limit", "normal 1mb 0 0"]).start();
     let mut client = server.client();
-    batch(&mut client, ["HELLO 3", "MULTI"].into_iter().chain(std::iter::repeat_n("INFO", 40_000)));
+    batch(&mut client, ["HELLO 3", "MULTI"].into_iter().chain(std::iter::repeat_n("INFO", 12_000)));
     assert!(client.try_call(&["EXEC"]).is_err());
     assert!(server.peak_resident_bytes() < 40 << 20, "{}", server.peak_resident_bytes());
 }

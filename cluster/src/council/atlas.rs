@@ -56,12 +56,16 @@ pub struct Charter {
     pub epoch: u64,
     /// A replica that is behind this lacks keys that have been moved here, and is not elected.
     pub floor: Progress,
+    /// The last term in which a deed is known to have passed. Any of an earlier one has taken effect, or never will.
+    pub served: u64,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Claim {
     pub epoch: u64,
     pub shard: Option<Id>,
+    /// Whether a job has brought the keys there, so that any with the earlier owner are only copies.
+    pub has_keys: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -95,6 +99,13 @@ fn extend(runs: &mut Vec<Run>, next: Run) {
         _ if next.claim == Claim::default() => {}
         Some(last) if last.claim == next.claim && last.last + 1 == next.first => last.last = next.last,
         _ => runs.push(next),
+    }
+}
+
+impl Claim {
+    /// One that an operator has made.
+    pub fn bare(epoch: u64, shard: Option<Id>) -> Self {
+        Self { epoch, shard, has_keys: false }
     }
 }
 
@@ -196,8 +207,13 @@ impl Atlas {
         for (shard, charter) in other.shards {
             let own = self.shards.get(&shard).unwrap_or(&charter);
             let (term, primary) = (own.term, own.primary).max((charter.term, charter.primary));
-            let merged =
-                Charter { term, primary, epoch: own.epoch.max(charter.epoch), floor: own.floor.max(charter.floor) };
+            let merged = Charter {
+                term,
+                primary,
+                epoch: own.epoch.max(charter.epoch),
+                floor: own.floor.max(charter.floor),
+                served: own.served.max(charter.served),
+            };
             if self.shards.insert(shard, merged) != Some(merged) {
                 news.shards.insert(shard, merged);
             }
@@ -208,7 +224,7 @@ impl Atlas {
     /// Raises the epochs that follow from others, and drops the shards that have neither nodes nor slots.
     pub fn tidy(&mut self) {
         let mut used: BTreeSet<Id> = self.members().map(|(_, profile)| profile.shard).collect();
-        for Claim { epoch, shard } in self.runs.iter().map(|run| run.claim) {
+        for Claim { epoch, shard, .. } in self.runs.iter().map(|run| run.claim) {
             self.epoch = self.epoch.max(epoch);
             used.extend(shard);
             shard
@@ -231,7 +247,7 @@ mod tests {
         let shards = [None, Some(Id::random(&mut random)), Some(Id::random(&mut random))];
         for _ in 0..20 {
             let mut patch = |_| {
-                let claim = Claim { epoch: random.u64(..3), shard: shards[random.usize(..3)] };
+                let claim = Claim { epoch: random.u64(..3), shard: shards[random.usize(..3)], has_keys: random.bool() };
                 let slots = (0..3).map(|_| random.u16(..40) * 420..=random.u16(..41) * 420).collect();
                 Atlas { runs: runs_of(&slots, claim), ..Atlas::default() }
             };

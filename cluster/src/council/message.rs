@@ -140,6 +140,7 @@ pub struct Envelope {
 pub struct Ledger {
     pub format: u32,
     pub id: Id,
+    /// Rises at each start.
     pub starts: u64,
     pub atlas: Atlas,
     /// By shard.

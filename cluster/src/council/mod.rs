@@ -16,6 +16,7 @@ mod watch;
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use almandine_core::UnixMillis;
 use almandine_core::slots::Slots;
 use almandine_protocol::cluster::Settings;
 use almandine_protocol::replication::Address;
@@ -91,7 +92,8 @@ impl Council {
     pub fn new(ledger: Option<Ledger>, settings: Settings, seed: u64, now: u64) -> Self {
         let (mut random, is_new) = (Rng::with_seed(seed), ledger.is_none());
         let mut ledger = ledger.unwrap_or_else(|| founding(Id::random(&mut random), Contact::default(), &mut random));
-        ledger.starts += 1;
+        // By the clock too, in case the ledger has come from a backup.
+        ledger.starts = ledger.starts.saturating_add(1).max(UnixMillis::now().0 as u64 / 1000);
         let watch = Watch::new(Face(ledger.id, ledger.starts << 32), 2 * PERIOD, random.u64(..));
         let (facts, outbox, failed, owned, siblings, voters, peers, hailed, meetings) = Default::default();
         let mut council = Self {
@@ -266,7 +268,7 @@ fn founding(id: Id, contact: Contact, random: &mut Rng) -> Ledger {
     let shard = Id::random(random);
     let atlas = Atlas {
         nodes: [(id, Profile { admission: 0, is_forgotten: false, version: 0, shard, contact })].into(),
-        shards: [(shard, Charter { term: 0, primary: id, epoch: 0, floor: Progress::default() })].into(),
+        shards: [(shard, Charter { term: 0, primary: id, epoch: 0, floor: Progress::default(), served: 0 })].into(),
         ..Atlas::default()
     };
     let (pledges, leaving, arriving) = Default::default();

@@ -222,7 +222,11 @@ impl Council {
             }
             return;
         }
-        if !primary.is_none_or(|primary| self.failed.contains(&primary)) || self.owned.is_empty() || !self.is_eligible()
+        // Nobody probes one that has been forgotten, and it may live on.
+        let is_unlinked = self.desk.linked_at.is_none_or(|at| now > at + self.timeout());
+        if !primary.map_or(is_unlinked, |primary| self.failed.contains(&primary))
+            || self.owned.is_empty()
+            || !self.is_eligible()
         {
             self.desk.orphaned_at = None;
             self.desk
@@ -357,14 +361,16 @@ impl Council {
     pub(super) fn usurp(&mut self) {
         let term = self.next_term();
         self.take_charter(term);
-        self.ledger.pledges.entry(self.shard()).or_default().deed = Deed { ballot: (term, 0), transfer: None };
+        self.amend_charter(Charter { served: term, ..self.charter() });
         self.set_office(Office::Held);
+        self.wish(None);
     }
 
     /// The part of the shard's last deed that has yet to take effect.
     fn pending_transfer(&self) -> Option<Transfer> {
         let (shard, atlas) = (self.shard(), self.atlas());
-        let transfer = self.ledger.pledges.get(&shard)?.deed.transfer.as_ref()?;
+        let deed = &self.ledger.pledges.get(&shard)?.deed;
+        let transfer = deed.transfer.as_ref().filter(|_| deed.ballot.0 >= self.charter().served)?;
         let slots =
             &transfer.slots & &atlas.slots_where(|claim| claim.shard == Some(shard) && claim.epoch < transfer.epoch);
         (!slots.is_empty()).then_some(Transfer { slots, ..*transfer })
@@ -411,9 +417,11 @@ impl Council {
     }
 
     fn pass(&mut self, deed: Deed) {
-        if let Some(Transfer { slots, to, epoch }) = deed.transfer {
-            self.announce(Atlas { runs: runs_of(&slots, Claim { epoch, shard: Some(to) }), ..Atlas::default() });
-        }
+        let runs = deed
+            .transfer
+            .map(|Transfer { slots, to, epoch }| runs_of(&slots, Claim { epoch, shard: Some(to), has_keys: true }));
+        let shards = [(self.shard(), Charter { served: deed.ballot.0, ..self.charter() })].into();
+        self.announce(Atlas { runs: runs.unwrap_or_default(), shards, ..Atlas::default() });
         if self.desk.office != Office::Held {
             tracing::info!("this node leads its shard, in epoch {}", self.charter().epoch);
             self.set_office(Office::Held);

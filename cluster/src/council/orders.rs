@@ -70,19 +70,13 @@ impl Council {
     }
 
     fn claim(&mut self, slots: &Slots, epoch: u64) {
-        self.announce(Atlas { runs: runs_of(slots, Claim { epoch, shard: Some(self.shard()) }), ..Atlas::default() });
+        self.announce(Atlas { runs: runs_of(slots, Claim::bare(epoch, Some(self.shard()))), ..Atlas::default() });
     }
 
     /// An epoch in which this shard's claim beats that one. Its own will do, if no other is higher.
     fn epoch_above(&self, claim: Claim) -> u64 {
         let (own, highest) = (self.charter().epoch, self.atlas().epoch);
         if own == highest && own > claim.epoch { own } else { highest.saturating_add(1) }
-    }
-
-    /// Changes what this node alone believes. The owner's word replaces it.
-    fn suppose(&mut self, slots: &Slots, shard: Option<Id>) {
-        self.ledger.atlas.overlay(&runs_of(slots, Claim { epoch: 0, shard }), |_, new| new);
-        self.reconcile();
     }
 
     fn add_slots(&mut self, slots: &Slots) -> Verdict {
@@ -101,8 +95,10 @@ impl Council {
             return Err(format!("ERR Slot {slot} is already unassigned"));
         }
         let own = if self.is_primary() { slots & &self.owned } else { Slots::default() };
-        self.suppose(&(slots - &own), None);
-        let claim = Claim { epoch: self.atlas().epoch.saturating_add(1), shard: None };
+        // Of the others, this node only forgets what it has heard.
+        self.ledger.atlas.overlay(&runs_of(&(slots - &own), Claim::bare(1, None)), |_, _| Claim::default());
+        self.reconcile();
+        let claim = Claim::bare(self.atlas().epoch.saturating_add(1), None);
         self.announce(Atlas { runs: runs_of(&own, claim), ..Atlas::default() });
         Ok(())
     }
@@ -135,12 +131,15 @@ impl Council {
                 );
                 refuse_if(is_own && shard != self.shard() && has_keys(Some(slot)), &message)?;
                 self.ledger.leaving.remove(&slot);
-                let claim = Claim { epoch: old.epoch.saturating_add(1), shard: Some(shard) };
+                let claim = Claim::bare(old.epoch.saturating_add(1), Some(shard));
                 match () {
                     () if old.shard == Some(shard) => {}
                     () if shard == self.shard() => self.claim(&slots, self.epoch_above(old)),
-                    () if is_own => self.announce(Atlas { runs: runs_of(&slots, claim), ..Atlas::default() }),
-                    () => self.suppose(&slots, Some(shard)),
+                    () if is_own || old.shard.is_none() => {
+                        self.announce(Atlas { runs: runs_of(&slots, claim), ..Atlas::default() })
+                    }
+                    // One of the two that it concerns is going to say so.
+                    () => {}
                 }
             }
         }

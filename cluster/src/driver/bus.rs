@@ -225,6 +225,9 @@ impl Bus {
                     {
                         return Err(io::Error::other("in protected mode, nodes on other machines need cluster-secret"));
                     }
+                    if to.is_none() && purpose != Purpose::Council && !state.council.peers.contains_key(&caller) {
+                        return Err(io::Error::other("it is no member of this cluster"));
+                    }
                     state.council.learn_ip(Some(own_ip(&self.listeners, local).to_string()));
                     Ok(())
                 })?;

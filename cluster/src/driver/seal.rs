@@ -29,6 +29,17 @@ pub enum Purpose {
     Blocks,
 }
 
+impl Purpose {
+    /// Only the council's are taken from a node that is no member. A block has at least one whole key.
+    fn longest_frame(self) -> u64 {
+        match self {
+            Self::Council => 16 << 20,
+            Self::Post => 2 << 30,
+            Self::Blocks => 1 << 40,
+        }
+    }
+}
+
 #[derive(Serialize, Deserialize)]
 struct Hello([u8; 16], Id, Purpose, [u8; 16]);
 
@@ -85,7 +96,9 @@ impl Seal {
     pub fn read(&mut self, input: &mut BytesMut, output: &mut BytesMut) -> Result<Option<Bytes>, &'static str> {
         const STRANGE: &str = "it is no node of this version of Almandine's, or only one side has tls-cluster";
         while let Some(len) = input.first_chunk().copied().map(u64::from_le_bytes) {
-            if len > if self.is_proven { 1 << 40 } else { GREETING_BYTES } {
+            if len
+                > self.caller.filter(|_| self.is_proven).map_or(GREETING_BYTES, |(_, purpose)| purpose.longest_frame())
+            {
                 return Err(STRANGE);
             }
             let (len, tag_bytes) = (len as usize, if self.keys.is_some() { TAG_BYTES } else { 0 });

@@ -119,18 +119,11 @@ impl Clerk {
         let (wanted, is_noted, must_flush) = member.update(|state| {
             member.take_stock(state);
             let (council, importing) = (&state.council, state.jobs.slots(|job| job.has_begun && !job.record.is_export));
-            let unowned = state
-                .holding
-                .as_ref()
-                .filter(|own| own.shard == council.shard())
-                .map(|own| &own.slots - &council.owned);
-            let is_kept = |slot: &u16| store.keys_in_slot(*slot) > 0 && !council.ledger.arriving.contains_key(slot);
-            let kept: Slots = unowned.unwrap_or_default().iter().filter(is_kept).collect();
-            let wanted = Holding {
-                shard: council.shard(),
-                term: council.charter().term,
-                slots: &(&kept | &importing) | &council.owned,
-            };
+            let kept: Slots = state.strays().iter().filter(|&slot| store.keys_in_slot(slot) > 0).collect();
+            let [owned, sent] =
+                state.own_holding().map(|own| [&own.owned & &kept, &own.sent & &kept]).unwrap_or_default();
+            let (owned, sent) = (&owned | &council.owned, &sent | &importing);
+            let wanted = Holding { shard: council.shard(), term: council.charter().term, owned, sent };
             let is_noted = state.holding.as_ref() == Some(&wanted);
             (wanted, is_noted, state.must_flush)
         });

@@ -14,9 +14,11 @@ const NAME: &[u8] = b"cluster";
 pub struct Holding {
     pub shard: Id,
     pub term: u64,
-    /// The slots that the shard has owned or been sent, and may have keys of. No key outside them is ever removed unasked.
+    /// The slots that the shard has owned, and those that a job has been sending it. No key outside them is ever removed unasked.
     #[serde(with = "ranges")]
-    pub slots: Slots,
+    pub owned: Slots,
+    #[serde(with = "ranges")]
+    pub sent: Slots,
 }
 
 impl Holding {

@@ -79,14 +79,25 @@ impl State {
 
     /// The slots in which the keys here are only copies.
     pub fn strays(&self) -> Slots {
-        let (council, none) = (&self.council, Slots::default());
-        let held = self
-            .holding
-            .as_ref()
-            .filter(|holding| holding.shard == council.shard())
-            .map_or(&none, |holding| &holding.slots);
-        let strays = &(held - &council.owned) - &council.ledger.arriving.keys().copied().collect();
-        if strays.is_empty() { strays } else { &strays & &council.atlas().slots_where(|claim| claim.shard.is_some()) }
+        let council = &self.council;
+        let Some(Holding { owned, sent, .. }) = self.own_holding() else { return Slots::default() };
+        let gone = &(&(owned | sent) - &council.owned) - &council.ledger.arriving.keys().copied().collect();
+        if gone.is_empty() {
+            return gone;
+        }
+        let [moved, claimed] = [true, false]
+            .map(|by_job| council.atlas().slots_where(|claim| claim.shard.is_some() && claim.has_keys >= by_job));
+        &gone & &(&moved | &(sent & &claimed))
+    }
+
+    fn own_holding(&self) -> Option<&Holding> {
+        self.holding.as_ref().filter(|holding| holding.shard == self.council.shard())
+    }
+
+    /// The slots that a job has sent here, and that may yet be handed over.
+    fn expected(&self) -> Slots {
+        let sent = self.own_holding().map(|holding| &holding.sent - &self.council.owned).unwrap_or_default();
+        &sent | &self.jobs.slots(|job| !job.record.is_export)
     }
 
     fn primary_address(&self) -> Option<Address> {
@@ -306,6 +317,9 @@ impl Member {
             Order::AddSlots(slots) | Order::DropSlots(slots) => (slots.clone(), false),
             Order::SetSlot(slot, SlotChange::Arrives(_)) => (Slots::from_iter([*slot]), true),
             Order::SetSlot(slot, _) => (Slots::from_iter([*slot]), false),
+            Order::Replicate(_) | Order::Reset(_) if state.council.is_primary() && !state.expected().is_empty() => {
+                return Err("TRYAGAIN a job may yet hand slots over to this node".into());
+            }
             _ => return Ok(()),
         };
         if let Some(slot) = (&slots & &(&state.jobs.slots(|_| true) | &state.council.frozen())).iter().next() {
@@ -313,6 +327,7 @@ impl Member {
         }
         let has_copies = |slot: &u16| comes_here && self.durability.store().keys_in_slot(*slot) > 0;
         let stray = (&slots & &state.strays()).iter().find(has_copies);
+        let stray = stray.or_else(|| (&slots & &state.doomed).iter().next());
         stray.map_or(Ok(()), |slot| {
             Err(format!("TRYAGAIN the old copies of the keys in slot {slot} have yet to be removed"))
         })
@@ -356,7 +371,8 @@ impl Cluster for Member {
     }
 
     fn migrations(&self) -> Vec<Migration> {
-        self.state().jobs.records()
+        let state = self.state();
+        state.jobs.records(state.council.settings.kept_migrations)
     }
 
     fn links(&self) -> Vec<BusLink> {

@@ -8,14 +8,11 @@ use almandine_core::durable::{Delivery, Parcel, Tap};
 use almandine_core::slots::{Changes, Freight, Slots};
 use almandine_core::{Busy, Session};
 
-use super::{Frame, Line, Next, Note, OUT_OF_TURN, Porter, SOON};
+use super::{Frame, Line, Next, Note, OUT_OF_TURN, Porter, SOON, WINDOW};
 use crate::council::Id;
 use crate::member::Member;
 
 const BLOCK_BYTES: usize = if cfg!(test) { 200 } else { 512 << 10 };
-
-/// So many blocks may be on their way.
-const WINDOW: usize = 8;
 
 /// Writes wait once no more keys than this have changed in a round, or the rounds have stopped getting smaller.
 const FEW_KEYS: usize = if cfg!(test) { 2 } else { 2000 };
@@ -244,6 +241,7 @@ impl Porter for Export {
                 if let Some(next) = self.send_round()? {
                     return Ok(next);
                 }
+                self.line.send(&Note::Ping(self.line.keys));
                 self.line.send(&Note::End);
                 self.phase = Phase::Ended;
             }

@@ -11,7 +11,7 @@ use almandine_protocol::replication::Replication;
 use bytes::{Buf, Bytes};
 
 use super::jobs::MOST_JOBS;
-use super::{Frame, Line, Next, Note, OUT_OF_TURN, Porter, SOON};
+use super::{Frame, Line, Next, Note, OUT_OF_TURN, Porter, SOON, WINDOW};
 use crate::council::{Atlas, Id};
 use crate::member::{Member, State};
 
@@ -197,6 +197,9 @@ impl Porter for Import {
     }
 
     fn advance(&mut self) -> Result<Next, String> {
+        if self.line.input.iter().filter(|frame| matches!(frame, Frame::Block(_))).count() > WINDOW {
+            return Err(OUT_OF_TURN.into());
+        }
         if !self.entries.is_empty() {
             return self.apply();
         }
@@ -212,7 +215,7 @@ impl Porter for Import {
             (Some(_), _) => return Err(OUT_OF_TURN.into()),
             (None, Phase::Clearing) => {
                 let state = member.state();
-                let is_noted = state.holding.as_ref().is_some_and(|holding| (&self.slots - &holding.slots).is_empty());
+                let is_noted = state.holding.as_ref().is_some_and(|holding| (&self.slots - &holding.sent).is_empty());
                 let is_clear = is_noted && (&self.slots & &state.doomed).is_empty();
                 drop(state);
                 if !is_clear {

@@ -52,8 +52,10 @@ impl Jobs {
         self.0.iter_mut().filter(|job| !job.record.is_over)
     }
 
-    pub fn records(&self) -> Vec<Migration> {
-        self.0.iter().map(|job| job.record.clone()).collect()
+    /// Of those that are over, only the latest so many.
+    pub fn records(&self, mut most: usize) -> Vec<Migration> {
+        let is_shown = |job: &&Job| !job.record.is_over || most.checked_sub(1).map(|rest| most = rest).is_some();
+        self.0.iter().filter(is_shown).map(|job| job.record.clone()).collect()
     }
 
     /// Those of some of the jobs that are going on.
@@ -217,10 +219,11 @@ impl Jobs {
             }
         }
         council.desk.exporting = self.slots(|job| job.record.is_export);
+        // A job's thread looks at its record once more.
         let mut kept = 0;
         self.0.retain(|job| {
             kept += usize::from(job.record.is_over);
-            !job.record.is_over || kept <= council.settings.kept_migrations
+            !job.record.is_over || kept <= council.settings.kept_migrations.max(MOST_JOBS)
         });
     }
 }

@@ -35,6 +35,9 @@ use serde::{Deserialize, Serialize};
 use crate::council::{Atlas, Council, Id, decode, encode, ranges};
 use crate::member::Member;
 
+/// So many blocks may be on their way.
+const WINDOW: usize = 8;
+
 /// Each side says something at least so often.
 const HEARTBEAT_MILLIS: u64 = 250;
 

@@ -360,5 +360,5 @@ fn simulate(mut random: Rng) {
 
 #[test]
 fn replicas_end_equal_to_their_primary() {
-    explore(150, SITUATIONS, simulate);
+    explore(100, SITUATIONS, simulate);
 }

@@ -16,6 +16,10 @@ use crate::{
     Access, Annex, Batch, Busy, Database, Entry, Error, Key, KeyHash, Kind, Object, Record, Session, Store, Transaction,
 };
 
+/// New keys have only their buckets to wait for. Fetched one by one and so far ahead, those come while the others are written.
+const NEW_KEYS: usize = 512;
+const NEW_KEYS_AHEAD: usize = 24;
+
 /// Knows the languages in which changes to collections are stored.
 pub trait Collections: Send + Sync + 'static {
     /// Applies `changes` to the key, which is absent or of this kind. Its expiry stays.
@@ -154,7 +158,13 @@ impl<'a> Replayer<'a> {
                     (Some(_), Step::Plain(_)) => group.push((key.in_database(key.database().shadow()), step)),
                     (Some(_), Step::Cold(_)) => return Err(Unreplayable::Malformed),
                 }
-                if group.len() == Batch::PREFETCH_KEYS {
+                if group.len()
+                    >= if self.has_new_keys && !store.shared().budget.spills() {
+                        NEW_KEYS
+                    } else {
+                        Batch::PREFETCH_KEYS
+                    }
+                {
                     self.apply_group(&group)?;
                     group.clear();
                 }
@@ -192,7 +202,7 @@ impl<'a> Replayer<'a> {
             let hashes = group.iter().map(|(key, _)| key.hash());
             let expects_new_keys = mem::replace(has_new_keys, true);
             if expects_new_keys {
-                batch.tables().prefetch_buckets(hashes)
+                batch.tables().prefetch_buckets(hashes.take(NEW_KEYS_AHEAD))
             } else {
                 batch.prefetch(hashes)
             }
@@ -206,6 +216,9 @@ impl<'a> Replayer<'a> {
                 transaction.await_reads()?;
             }
             while let Some(&(key, step)) = group.first() {
+                if let Some((key, _)) = group.get(NEW_KEYS_AHEAD).filter(|_| expects_new_keys) {
+                    transaction.scope().tables.prefetch_bucket(key.hash());
+                }
                 let applied = match step {
                     Step::Plain(value) => {
                         if !is_alone {

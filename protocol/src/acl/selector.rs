@@ -1,6 +1,6 @@
 //! A selector: a set of commands, with the keys and the channels that they may have.
 
-use crate::dispatch::{Categories, Command, Flags, KeyFlags, MOST_COMMANDS, Table};
+use crate::dispatch::{Categories, Command, Flags, KeyFlags, Locking, MOST_COMMANDS, Table};
 use crate::glob;
 
 pub const SYNTAX: &str = "Syntax error";
@@ -70,7 +70,9 @@ impl Pattern {
     #[inline]
     fn matches(&self, text: &[u8]) -> bool {
         if self.is_prefix {
-            text.starts_with(&self.glob[..self.glob.len() - 1])
+            // Most differ at once, which a call of memcmp would take longer to find.
+            (self.glob.len() == 1 || text.first() == self.glob.first())
+                && text.starts_with(&self.glob[..self.glob.len() - 1])
         } else {
             glob::matches(&self.glob, text)
         }
@@ -210,7 +212,11 @@ impl Selector {
             return Err(Denial::Command);
         }
         let mut denied = None;
-        if self.keys.is_some() {
+        if let (Locking::FirstKey(_), [spec], [_, key, ..], None) =
+            (command.locking, command.keys, args, command.finder)
+        {
+            denied = (!self.has_rights(key, rights_for(command, spec.flags))).then_some(Denial::Key(1));
+        } else if self.keys.is_some() {
             command.find_keys(args, |at, flags| {
                 if denied.is_none() && !self.has_rights(args[at], rights_for(command, flags)) {
                     denied = Some(Denial::Key(at));

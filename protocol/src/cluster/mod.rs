@@ -14,7 +14,7 @@ use almandine_core::durable::Done;
 use almandine_core::slots::Slots;
 use almandine_core::{KeyHash, UnixMillis};
 pub use chart::{Chart, Health, Node, Preference};
-pub(crate) use routes::{CROSS_SLOT, Intent, Passage, Route, Routes};
+pub(crate) use routes::{CROSS_SLOT, DOWN, Intent, Passage, Route, Routes};
 
 use crate::Service;
 use crate::hub::lock;

@@ -7,7 +7,7 @@ use crate::CommandError;
 
 pub const CROSS_SLOT: CommandError = CommandError::Fixed("CROSSSLOT Keys in request don't hash to the same slot");
 
-const DOWN: CommandError = CommandError::Fixed("CLUSTERDOWN The cluster is down");
+pub const DOWN: CommandError = CommandError::Fixed("CLUSTERDOWN The cluster is down");
 
 bitflags::bitflags! {
     /// What a request wants of its slot, and who makes it.

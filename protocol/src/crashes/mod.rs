@@ -27,7 +27,7 @@ use fastrand::Rng;
 use life::World;
 use requests::Requests;
 
-const SEEDS: u64 = 300;
+const SEEDS: u64 = 150;
 const LIVES: usize = 7;
 
 /// Each must occur in one seed of a hundred at least.

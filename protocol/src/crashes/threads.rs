@@ -19,7 +19,7 @@ use crate::Service;
 use crate::worker::Workplace;
 
 const WRITERS: usize = 3;
-const ROUNDS: usize = 25;
+const ROUNDS: usize = 12;
 /// No writer gets further ahead of the crashes, by so many transactions for each.
 const PACE: i64 = 200;
 

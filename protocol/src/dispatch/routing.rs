@@ -7,7 +7,7 @@ use almandine_core::slots::slot_of;
 
 use super::{Call, Command, CommandError, Flags, Locking, Outcome};
 use crate::clients::Traits;
-use crate::cluster::{CROSS_SLOT, Intent, Passage, Route, Routes};
+use crate::cluster::{CROSS_SLOT, DOWN, Intent, Passage, Route, Routes};
 use crate::hub::lock;
 use crate::worker::Workplace;
 
@@ -106,11 +106,13 @@ impl Call<'_> {
         let roams = |(command, _): &(&Command, _)| {
             command.intent().contains(Intent::MAY_WRITE) && (command.locking == Locking::Own || command.keys.is_empty())
         };
-        let has_frozen = self.store.place.routes().is_some_and(|routes| routes.has_frozen);
-        if has_frozen && !more.contains(Intent::UNDERWAY) && requests.iter().any(roams) {
-            return Err(CommandError::Busy);
+        self.route_names(&each, intent)?;
+        match self.store.place.routes().filter(|routes| routes.has_frozen).map(|routes| routes.chart.is_ok) {
+            Some(is_ok) if !more.contains(Intent::UNDERWAY) && requests.iter().any(roams) => {
+                Err(if is_ok { CommandError::Busy } else { DOWN })
+            }
+            _ => Ok(()),
         }
-        self.route_names(&each, intent)
     }
 
     pub(crate) fn route_names(&mut self, each: Names<'_>, intent: Intent) -> Outcome {

@@ -87,6 +87,9 @@ fn counters_stay_exact_while_their_slots_go_back_and_forth() {
             cluster.settle();
             export(&cluster, from, "3000 3999 7365 7365", 1 - from);
             assert_eq!(cluster.await_job(from), "success");
+            assert_eq!(cluster.await_job(1 - from), "success");
+            let job = cluster.run(1 - from, "CLUSTER GETSLOTMIGRATIONS");
+            assert!(job.items()[0].field("keys_sent").unwrap().integer() > 5000, "{job:?}");
         }
     });
     wait_until("each has its own", || [0, 1, 2, 3].map(|node| stored_keys(&cluster, node)) == [10_004, 0, 10_004, 0]);
@@ -214,4 +217,21 @@ fn rebalance_gives_new_primaries_their_shares() {
     );
     assert!((0..4).all(|node| cluster.run(node, "DBSIZE").integer() > 40));
     assert!((0..300).all(|number| router.run(&format!("GET key{number}")) == Value::bulk(number.to_string())));
+}
+
+#[test]
+fn keys_stay_when_their_slot_is_given_away_without_them() {
+    let cluster = Cluster::formed(&node(), 3, 0);
+    ["b", "{b}2"].into_iter().for_each(|key| cluster.ok(0, &format!("SET {key} only")));
+    for named in [1, 2] {
+        cluster.ok(3 - named, &format!("CLUSTER SETSLOT 3300 NODE {}", cluster.id(named)));
+        assert_eq!(cluster.run(3 - named, "GET b"), moved(&cluster, "MOVED", 3300, 0));
+    }
+    cluster.ok(1, &format!("CLUSTER SETSLOT 3300 NODE {}", cluster.id(1)));
+    wait_until("it has gone", || cluster.run(0, "GET b") == moved(&cluster, "MOVED", 3300, 1));
+    // A job's copies go, and by then these would have too.
+    cluster.ok(0, "SET f x");
+    export(&cluster, 0, "3168 3168", 2);
+    wait_until("the copy has gone", || stored_keys(&cluster, 0) == 2);
+    assert_eq!(cluster.run(0, "CLUSTER COUNTKEYSINSLOT 3300"), Value::Integer(2));
 }

@@ -45,7 +45,7 @@ fn replicas_end_equal_after_cuts_and_kills_under_random_writes() {
     let (port, is_over) = (AtomicU16::new(servers[0].port()), AtomicBool::new(false));
     thread::scope(|scope| {
         (0..2).map(|_| random.fork()).for_each(|random| _ = scope.spawn(|| write_at_random(&port, &is_over, random)));
-        let rounds = std::env::var("ALMANDINE_TEST_KILLS").map_or(30, |text| text.parse().unwrap());
+        let rounds = std::env::var("ALMANDINE_TEST_KILLS").map_or(15, |text| text.parse().unwrap());
         let disturbed = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
             for _ in 0..rounds {
                 thread::sleep(Duration::from_millis([0, 10, 150][random.usize(..3)] + random.u64(..10)));

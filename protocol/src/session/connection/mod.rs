@@ -98,6 +98,8 @@ impl Drop for Connection<'_> {
     fn drop(&mut self) {
         self.abandon_wait();
         self.charge_for(0);
+        // Whoever sees that the client has gone finds the reason counted.
+        self.place.publish_counts();
         self.client.withdraw(&self.place.service);
     }
 }
