@@ -89,11 +89,20 @@ fn fill(client: &mut Client, prefix: &str, has_field_expiry: bool) {
     assert_eq!(errors, []);
 }
 
+/// Among the names of fields, it stands for the consumers that have nothing pending.
+const IDLE_CONSUMERS: &str = "idle consumers";
+
 /// Drops these fields, at any depth.
 fn without(value: &Value, names: &[&str]) -> Value {
     let Value::Array(items) = value else { return value.clone() };
     let is_named = |at: usize| names.iter().any(|name| items[at - at % 2] == Value::bulk(name));
-    Value::Array((0..items.len()).filter(|&at| !is_named(at)).map(|at| without(&items[at], names)).collect())
+    let is_idle = |at: usize| {
+        matches!(&items[at], Value::Array(fields) if names.contains(&IDLE_CONSUMERS)
+            && fields.contains(&Value::bulk("seen-time"))
+            && fields.last() == Some(&Value::Array(Vec::new())))
+    };
+    let kept = (0..items.len()).filter(|&at| !is_named(at) && !is_idle(at));
+    Value::Array(kept.map(|at| without(&items[at], names)).collect())
 }
 
 type Data = BTreeMap<(usize, String), Vec<Value>>;
@@ -276,7 +285,9 @@ fn valkey_and_redis_under_load_are_taken_over_live() {
             upper.pipeline(commands.filter(is_fit).collect::<Vec<_>>());
         };
         lower.run(&format!("REPLICAOF 127.0.0.1 {}", old.port()));
-        wait_until("the link is up", || (write(&mut upper), lower.info("master_link_status") == "up").1);
+        // However long the sync takes, the seed decides all other writes.
+        (0..3).for_each(|_| write(&mut upper));
+        wait_until("the link is up", || (upper.run("RPUSH syncing x"), lower.info("master_link_status") == "up").1);
         for round in 0..30 {
             write(&mut upper);
             if round == 15 {
@@ -288,8 +299,8 @@ fn valkey_and_redis_under_load_are_taken_over_live() {
         // Until all that is short-lived has gone.
         upper.run("SET clock ticks PX 1100");
         wait_until("a second has passed", || upper.run("EXISTS clock") == Value::Integer(0));
-        // A consumer's times are not in the stream of commands, and a group's count of entries is not kept up by it.
-        let ignored = ["seen-time", "active-time", "entries-read"];
+        // The peers tell their own replicas none of these.
+        let ignored = ["seen-time", "active-time", "entries-read", IDLE_CONSUMERS];
         assert_eq!(write_and_wait(&mut upper), Value::Integer(1), "{}", new.output());
         let expected = data(&old, &ignored);
         assert_eq!([upper.figure("sync_full"), upper.figure("sync_partial_ok")], [1, 1]);

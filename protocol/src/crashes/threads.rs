@@ -19,7 +19,9 @@ use crate::Service;
 use crate::worker::Workplace;
 
 const WRITERS: usize = 3;
-const ROUNDS: usize = 12;
+/// With the tier, they go on until it has read and compacted.
+const LEAST_ROUNDS: usize = 12;
+const MOST_ROUNDS: usize = 200;
 /// No writer gets further ahead of the crashes, by so many transactions for each.
 const PACE: i64 = 200;
 
@@ -126,12 +128,16 @@ fn race(log: Option<Fsync>, spills: bool) {
 
     let (progress, mut crashes) = (Progress::default(), Vec::new());
     let replied = || progress.replied.each_ref().map(|count| count.load(Ordering::Acquire));
+    let has_used_tier = || {
+        let figures = service.store.session().batch().ok().and_then(|mut batch| batch.lock_nothing().tier_figures());
+        figures.is_some_and(|figures| figures.reads > 100 && figures.compacted_bytes > 0)
+    };
     thread::scope(|scope| {
         let (service, progress) = (&service, &progress);
         let writers: Vec<_> =
             (0..WRITERS).map(|writer| scope.spawn(move || write(service, writer, progress))).collect();
         let mut saved = Counts::default();
-        for _ in 0..ROUNDS {
+        for _ in (0..MOST_ROUNDS).take_while(|&round| round < LEAST_ROUNDS || (spills && !has_used_tier())) {
             let goal = replied().iter().sum::<i64>() + random.i64(1..PACE);
             progress.allowed.store(replied().into_iter().max().unwrap() + PACE, Ordering::Relaxed);
             while replied().iter().sum::<i64>() < goal && !writers.iter().any(|writer| writer.is_finished()) {
@@ -156,9 +162,8 @@ fn race(log: Option<Fsync>, spills: bool) {
     threads.join();
     crashes.push((disk.state().image_after_power_cut(), replied()));
 
-    assert_eq!(service.durability.status().saves, ROUNDS as u64 + 1);
-    let figures = service.store.session().batch().unwrap().lock_nothing().tier_figures();
-    assert_eq!(figures.is_some_and(|figures| figures.reads > 100 && figures.compacted_bytes > 0), spills);
+    assert_eq!(service.durability.status().saves, crashes.len() as u64);
+    assert_eq!(has_used_tier(), spills);
     let mut twin = Twin::new();
     crashes.iter().for_each(|(image, promised)| twin.judge(image, *promised));
 }
