@@ -134,7 +134,7 @@ impl Contender {
 
     /// The same server, whose default user has some commands and some keys. A workload's keys match only the last pattern.
     pub fn restricted(&self) -> Self {
-        let user = "default on nopass ~cache:* ~session:* ~???????? +@read +@write +@connection +info -@dangerous";
+        let user = "default on nopass ~cache:* ~session:* ~???????? +@read +@write +@connection -@dangerous +info";
         Self { name: format!("{} restricted", self.name), ..self.with(&["--user", user]) }
     }
 
